@@ -1,0 +1,1 @@
+//! The FastSet explorer's pages.

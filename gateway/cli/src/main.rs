@@ -1,0 +1,3 @@
+//! The `fastset` binary.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! A client and wallet for FastSet gateways.

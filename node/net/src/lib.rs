@@ -1,0 +1,1 @@
+//! The HTTP server and client plumbing that FastSet's processes share.

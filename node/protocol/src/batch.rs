@@ -1,0 +1,67 @@
+//! Batched checks of senders' and verifiers' signatures.
+//!
+//! Votes never come here: the batch check can disagree with the single one on a signature crafted by the key's
+//! holder. For a sender that is harmless, as it can only cost that sender a vote.
+
+use ed25519_dalek::VerifyingKey;
+
+use crate::{Address, Digest, Signature, Verification, key, message};
+
+/// Beyond this size a batch saves little more, and a bad signature spoils more work.
+const LARGE_GROUP: usize = 512;
+/// A failed group is cut into groups of this size, and those that fail again are checked singly. So one bad
+/// signature costs its group about twice the work, and no input costs more than three checks a signature.
+const SMALL_GROUP: usize = 32;
+
+/// Signatures to be checked together. Each carries a tag, by which the bad ones are reported.
+#[derive(Default)]
+pub struct SignatureBatch {
+    tags: Vec<usize>,
+    texts: Vec<String>,
+    signatures: Vec<ed25519_dalek::Signature>,
+    keys: Vec<VerifyingKey>,
+    bad: Vec<usize>,
+}
+
+impl SignatureBatch {
+    /// Adds the signature by which `signer` sends the message `id`.
+    pub fn add_sender(&mut self, tag: usize, id: &Digest, signer: &Address, signature: &Signature) {
+        self.add(tag, message::send_text(id), signer, signature);
+    }
+
+    /// Adds a verifier's signature on the message `id`.
+    pub fn add_verifier(&mut self, tag: usize, id: &Digest, verification: &Verification) {
+        self.add(tag, message::verify_text(id), &verification.address, &verification.signature);
+    }
+
+    fn add(&mut self, tag: usize, text: String, signer: &Address, signature: &Signature) {
+        let Some(key) = key::public_key(signer) else { return self.bad.push(tag) };
+        self.tags.push(tag);
+        self.texts.push(text);
+        self.signatures.push(ed25519_dalek::Signature::from_bytes(&signature.0));
+        self.keys.push(key);
+    }
+
+    /// The tags of the signatures that do not hold.
+    pub fn bad_tags(mut self) -> Vec<usize> {
+        let texts: Vec<&[u8]> = self.texts.iter().map(String::as_bytes).collect();
+        let holds = |start: usize, end: usize| match end - start {
+            1 => key::verifies(&self.keys[start], texts[start], &Signature(self.signatures[start].to_bytes())),
+            _ => {
+                let range = || start..end;
+                ed25519_dalek::verify_batch(&texts[range()], &self.signatures[range()], &self.keys[range()]).is_ok()
+            }
+        };
+        let mut suspects = vec![(0, texts.len())];
+        for (level, size) in [LARGE_GROUP, SMALL_GROUP, 1].into_iter().enumerate() {
+            let groups = |(start, end): (usize, usize)| {
+                let known_bad = level > 0 && end - start <= size;
+                (start..end).step_by(size).map(move |from| (from, end.min(from + size), known_bad))
+            };
+            let failed = suspects.into_iter().flat_map(groups).filter(|&(from, to, bad)| bad || !holds(from, to));
+            suspects = failed.map(|(from, to, _)| (from, to)).collect();
+        }
+        self.bad.extend(suspects.into_iter().map(|(index, _)| self.tags[index]));
+        self.bad
+    }
+}

@@ -1,0 +1,64 @@
+//! Ed25519 keys, and the single, strict signature check.
+
+use std::{fmt, str::FromStr};
+
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+
+use crate::{Address, HexError, Kind, Signature};
+
+/// A user's or a validator's private key. Its text form is the seed in hex.
+#[derive(Clone)]
+pub struct SecretKey(SigningKey);
+
+impl SecretKey {
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(&seed))
+    }
+
+    /// A new key from the operating system's random source.
+    pub fn generate() -> std::io::Result<Self> {
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
+        Ok(Self::from_seed(seed))
+    }
+
+    pub fn address(&self) -> Address {
+        Address::new(Kind::User, self.0.verifying_key().to_bytes())
+    }
+
+    /// The seed in hex, as a key file holds it.
+    pub fn to_hex(&self) -> String {
+        const_hex::encode(self.0.as_bytes())
+    }
+
+    pub(crate) fn sign(&self, text: &str) -> Signature {
+        Signature(self.0.sign(text.as_bytes()).to_bytes())
+    }
+}
+
+impl FromStr for SecretKey {
+    type Err = HexError;
+    fn from_str(text: &str) -> Result<Self, HexError> {
+        crate::hex::parse(text).map(Self::from_seed)
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "SecretKey({})", self.address())
+    }
+}
+
+/// The key of a user, unless it is off the curve or of small order: anyone can sign for such a key.
+pub(crate) fn public_key(address: &Address) -> Option<VerifyingKey> {
+    let key = (address.kind() == Kind::User).then(|| VerifyingKey::from_bytes(address.body()).ok())??;
+    (!key.is_weak()).then_some(key)
+}
+
+pub(crate) fn verifies(key: &VerifyingKey, text: &[u8], signature: &Signature) -> bool {
+    key.verify_strict(text, &ed25519_dalek::Signature::from_bytes(&signature.0)).is_ok()
+}
+
+pub(crate) fn signed_by(address: &Address, text: &str, signature: &Signature) -> bool {
+    public_key(address).is_some_and(|key| verifies(&key, text.as_bytes(), signature))
+}

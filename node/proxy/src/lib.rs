@@ -1,0 +1,1 @@
+//! The FastSet proxy: quorums, retries, catch-up and lock recovery.

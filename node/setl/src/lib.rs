@@ -1,0 +1,1 @@
+//! SETL, the contract language of FastSet.

@@ -1,0 +1,1 @@
+//! A FastSet validator: its synchronous core, its store and its server.
