@@ -1,8 +1,13 @@
 //! Step 4 and step 5: votes, and the certificate that a quorum of them makes.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use crate::{Address, Digest, Message, SecretKey, Signature, decimal, merkle};
+use crate::{
+    Address, Digest, Message, SecretKey, Signature,
+    decimal::{self, Decimal},
+    merkle,
+};
 
 /// A validator's signature on the root of one batch of its votes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -27,11 +32,12 @@ pub(crate) fn vote_text(network: &Digest, root: &Digest, height: u64) -> String 
 }
 
 /// A validator's vote: its signature on a Merkle root, and the proof that the message is under that root.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Vote {
     pub validator: Address,
     /// The length of the validator's settled log when it voted.
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub height: u64,
     /// The place of the message's leaf in the tree, from 0.
     pub index: u32,
@@ -52,12 +58,13 @@ impl Vote {
 }
 
 /// A message with a quorum of votes of one round. It is final.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Certificate {
     pub message: Message,
     /// The sender's signature. The voters checked it, so a certificate's validity does not depend on it.
     pub signature: Signature,
     /// 0, unless the lane was recovered.
+    #[schema(maximum = 32)]
     pub round: u32,
     pub votes: Vec<Vote>,
 }

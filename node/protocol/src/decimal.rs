@@ -24,9 +24,13 @@ pub fn parse<T: FromStr>(text: &str) -> Result<T, DecimalError> {
     text.parse().map_err(|_| DecimalError::Range)
 }
 
-struct Decimal<T>(T);
+/// Names a decimal's OpenAPI schema, as in `#[schema(value_type = Decimal)]`.
+#[derive(Debug)]
+pub struct Decimal;
 
-impl<T: FromStr> FromStr for Decimal<T> {
+struct Parsed<T>(T);
+
+impl<T: FromStr> FromStr for Parsed<T> {
     type Err = DecimalError;
     fn from_str(text: &str) -> Result<Self, DecimalError> {
         parse(text).map(Self)
@@ -39,8 +43,25 @@ pub fn serialize<T: Display + Serialize, S: Serializer>(value: &T, out: S) -> Re
 
 pub fn deserialize<'de, T: FromStr + Deserialize<'de>, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
     if input.is_human_readable() {
-        crate::hex::from_text(input).map(|Decimal(value)| value)
+        crate::hex::from_text(input).map(|Parsed(value)| value)
     } else {
         T::deserialize(input)
+    }
+}
+
+/// The same for an `Option`, with `#[serde(default, skip_serializing_if = "Option::is_none")]`. For JSON and URLs only.
+pub mod optional {
+    use super::{Deserialize, Deserializer, Display, FromStr, Serializer};
+
+    pub fn serialize<T: Display, S: Serializer>(value: &Option<T>, out: S) -> Result<S::Ok, S::Error> {
+        match value {
+            Some(value) => out.collect_str(value),
+            None => out.serialize_none(),
+        }
+    }
+
+    pub fn deserialize<'de, T: FromStr, D: Deserializer<'de>>(input: D) -> Result<Option<T>, D::Error> {
+        let text = Option::<String>::deserialize(input)?;
+        text.map(|text| super::parse(&text)).transpose().map_err(serde::de::Error::custom)
     }
 }

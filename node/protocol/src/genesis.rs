@@ -3,11 +3,15 @@
 use std::{collections::BTreeSet, fmt::Write};
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use crate::{Address, Committee, Digest, MAX_VALIDATORS, decimal};
+use crate::{
+    Address, Committee, Digest, MAX_VALIDATORS,
+    decimal::{self, Decimal},
+};
 
 /// Which code validators admit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Policy {
     /// Only code that the checker proves weakly independent.
@@ -28,32 +32,36 @@ impl Policy {
 }
 
 /// A validator in genesis.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Member {
     pub address: Address,
 }
 
 /// An opening balance.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Allocation {
     pub address: Address,
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub amount: u128,
 }
 
 /// What a message costs, and who is paid.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Fees {
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub base: u128,
     /// For each byte of the message's claims.
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub per_byte: u128,
     /// For each `template`, `contract` and `instance` statement.
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub per_account: u128,
     pub recipient: Address,
 }
@@ -69,18 +77,20 @@ impl Fees {
 }
 
 /// How far a message's `time` may be from a validator's clock at step 3.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TimeWindow {
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub ahead_ms: u64,
     /// This applies only to a message that runs code which reads `time`.
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub behind_ms: u64,
 }
 
 /// The contents of `genesis.json`. [`Network::new`] checks it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Genesis {

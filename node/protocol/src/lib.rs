@@ -29,6 +29,7 @@ mod key;
 pub mod merkle;
 mod message;
 mod recovery;
+mod schema;
 pub mod text;
 
 pub use address::{Address, AddressError, Kind};

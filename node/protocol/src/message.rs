@@ -1,8 +1,13 @@
 //! Step 1 and step 2: a message, its sender's signature and its verifiers'.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use crate::{Address, Digest, Retry, SecretKey, Signature, decimal, key};
+use crate::{
+    Address, Digest, Retry, SecretKey, Signature,
+    decimal::{self, Decimal},
+    key,
+};
 
 /// The longest SETL text of one message.
 pub const MAX_CLAIMS_BYTES: usize = 256 * 1024;
@@ -10,7 +15,7 @@ pub const MAX_CLAIMS_BYTES: usize = 256 * 1024;
 pub const MAX_VERIFIERS: usize = 1024;
 
 /// A block of claims, for one nonce of one lane.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Message {
     /// The id of the network that the message is for.
     pub network: Digest,
@@ -18,9 +23,11 @@ pub struct Message {
     pub account: Address,
     /// The lane's next nonce.
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub nonce: u64,
     /// Milliseconds since 1970.
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub time: u64,
     /// SETL text, hashed byte for byte.
     pub claims: String,
@@ -41,7 +48,7 @@ impl Message {
 }
 
 /// A signed message, as a client sends it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Submission {
     pub message: Message,
     /// The sender's signature on `fastset/1 send {id}`.
@@ -61,7 +68,7 @@ impl Submission {
 }
 
 /// A verifier's approval of a message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Verification {
     pub address: Address,
     /// The verifier's signature on `fastset/1 verify {id}`.

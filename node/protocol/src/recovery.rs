@@ -6,8 +6,13 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use crate::{Address, Committee, Digest, SecretKey, Signature, Vote, decimal, key};
+use crate::{
+    Address, Committee, Digest, SecretKey, Signature, Vote,
+    decimal::{self, Decimal},
+    key,
+};
 
 /// The last round of a nonce. It cannot be closed.
 pub const MAX_ROUND: u32 = 32;
@@ -15,11 +20,13 @@ pub const MAX_ROUND: u32 = 32;
 pub const MAX_REPORTS_PER_VALIDATOR: usize = 8;
 
 /// An owner's request that validators stop voting in all rounds up to `round`, and report their votes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Close {
     pub account: Address,
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub nonce: u64,
+    #[schema(maximum = 32)]
     pub round: u32,
     /// The owner's signature on `fastset/1 close {network} {account} {nonce} {round}`.
     pub signature: Signature,
@@ -40,20 +47,23 @@ fn close_text(network: &Digest, account: &Address, nonce: u64, round: u32) -> St
 }
 
 /// A vote that a validator cast, as its report lists it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ReportedVote {
+    #[schema(maximum = 32)]
     pub round: u32,
     pub id: Digest,
     pub vote: Vote,
 }
 
 /// A validator's promise not to vote in rounds up to `round`, with every vote that it cast in them.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Report {
     pub validator: Address,
     pub account: Address,
     #[serde(with = "decimal")]
+    #[schema(value_type = Decimal)]
     pub nonce: u64,
+    #[schema(maximum = 32)]
     pub round: u32,
     /// In rising order of round.
     pub votes: Vec<ReportedVote>,
@@ -95,9 +105,10 @@ fn report_text(network: &Digest, account: &Address, nonce: u64, round: u32, vote
 }
 
 /// An owner's request for votes in a later round, with the reports that make it safe.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Retry {
     /// One more than the round that was closed.
+    #[schema(maximum = 32)]
     pub round: u32,
     /// The owner's signature on `fastset/1 retry {id} {round}`.
     pub signature: Signature,
