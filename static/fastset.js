@@ -166,7 +166,22 @@ export async function isApproved(message, verification) {
  * @returns {Promise<{ id: string, voters: string[] }>} The id of the final message, and whose votes hold.
  */
 export async function checkCertificate(certificate, network) {
-  const { id: networkId, quorum, members } = committee(network);
+  const { id, voters } = await checkVotes(certificate, network);
+  if (voters.length < network.quorum) {
+    const detail = `${voters.length} distinct validators have a good vote, and a certificate needs ${network.quorum}`;
+    throw new FastSetError("no_quorum", detail);
+  }
+  return { id, voters };
+}
+
+/**
+ * Says which votes hold, to show them one by one. It does not ask for a quorum: `checkCertificate` does.
+ * @param {Certificate} certificate
+ * @param {Network} network
+ * @returns {Promise<{ id: string, voters: string[], good: boolean[] }>} `good` has an entry for each vote.
+ */
+export async function checkVotes(certificate, network) {
+  const { id: networkId, members } = committee(network);
   const { message, signature, round, votes } = object(certificate, "a certificate");
   const id = await messageId(message);
   hex(signature, 64, "the sender's signature");
@@ -181,11 +196,7 @@ export async function checkCertificate(certificate, network) {
   const leaf = await sha256(join([0], fromHex(id, 32, "an id"), roundBytes));
   const signers = await Promise.all(votes.map((vote) => signerOf(vote, leaf, networkId)));
   const voters = members.filter((member) => signers.includes(member));
-  if (voters.length < quorum) {
-    const detail = `${voters.length} distinct validators have a good vote for this message, and it needs ${quorum}`;
-    throw new FastSetError("no_quorum", detail);
-  }
-  return { id, voters };
+  return { id, voters, good: signers.map((signer) => voters.some((voter) => voter === signer)) };
 }
 
 /**
@@ -231,7 +242,7 @@ function committee(network) {
   if (count(quorum, "quorum") > members.length || 3 * quorum <= 2 * members.length) {
     throw malformed(`${quorum} is not a safe quorum of ${members.length} validators`);
   }
-  return { id: hex(id, 32, "the network's id"), quorum, members };
+  return { id: hex(id, 32, "the network's id"), members };
 }
 
 /**

@@ -81,6 +81,11 @@ for (const [code, certificates] of Object.entries(cases)) {
   }
 }
 
+test("each vote gets its own verdict", async () => {
+  const { good } = await fastset.checkVotes(cases.no_quorum["a stranger's vote"], network);
+  assert.deepEqual(good, [true, true, false]);
+});
+
 test("every proof of every small tree holds", async () => {
   for (let size = 1; size <= 12; size++) {
     for (let index = 0; index < size; index++) {
