@@ -1,3 +1,57 @@
-//! The `fastset` binary.
+//! The `fastset` binary: the servers, the operator's tools and the wallet.
 
-fn main() {}
+// `println!` panics when its reader has gone. `say!` and `note!` do not.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+#[macro_use]
+mod output;
+
+mod files;
+mod logging;
+mod operate;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// FastSet: a network that settles claims in parallel, without consensus.
+#[derive(Parser)]
+#[command(name = "fastset", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logging: logging::Args,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Assemble a genesis file from the validators' public addresses
+    Genesis(operate::genesis::Args),
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Genesis(args) => operate::genesis::run(args).await,
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let Cli { command, logging } = Cli::parse();
+    let outcome = logging::start(&logging).and_then(|()| {
+        let runtime = tokio::runtime::Runtime::new()?;
+        let outcome = runtime.block_on(command.run());
+        // A command has put its affairs in order when it returns, so a stuck blocking read must not delay the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.and_then(|code| output::finish().map(|()| code)).unwrap_or_else(|error| {
+        logging::report(&logging, &error);
+        ExitCode::FAILURE
+    })
+}

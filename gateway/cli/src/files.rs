@@ -1,0 +1,73 @@
+//! Reading the files that users give, and writing those that must survive a crash.
+
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    path::Path,
+};
+
+use anyhow::{Context, bail};
+use fastset_protocol::{Genesis, Network, text};
+
+/// Room for some half a million opening balances.
+const MAX_GENESIS_BYTES: u64 = 64 << 20;
+
+/// Reads a text file as an editor may have saved it. The path `-` is standard input.
+pub fn read_text(path: &Path, max_bytes: u64) -> anyhow::Result<String> {
+    let read = || {
+        let source: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        let mut bytes = Vec::new();
+        if source.take(max_bytes.saturating_add(1)).read_to_end(&mut bytes)? as u64 > max_bytes {
+            bail!("it is larger than the limit of {max_bytes} bytes");
+        }
+        Ok(text::decode(&bytes)?)
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Reads and checks a genesis file.
+pub fn read_genesis(path: &Path) -> anyhow::Result<Network> {
+    let network = Genesis::from_json(&read_text(path, MAX_GENESIS_BYTES)?).and_then(Network::new);
+    network.with_context(|| format!("cannot use the genesis in {}", path.display()))
+}
+
+/// Who may read a new file.
+#[derive(Clone, Copy)]
+pub enum Readers {
+    Owner,
+    Anyone,
+}
+
+/// Creates a file that appears whole or not at all, is on disk on return, and never replaces another.
+pub fn create(path: &Path, contents: &str, readers: Readers) -> anyhow::Result<()> {
+    let folder = folder_of(path);
+    let write = || {
+        let mut builder = tempfile::Builder::new();
+        #[cfg(unix)]
+        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(match readers {
+            Readers::Owner => 0o600,
+            Readers::Anyone => 0o644,
+        }));
+        let mut file = builder.tempfile_in(folder)?;
+        file.write_all(contents.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist_noclobber(path)?;
+        sync_folder(folder)
+    };
+    match write() {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            bail!("{} already exists, and was left as it is", path.display())
+        }
+        written => written.with_context(|| format!("cannot write {}", path.display())),
+    }
+}
+
+/// The folder that holds a file.
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes the names in a folder durable.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+}

@@ -1,0 +1,3 @@
+//! The operator's tools: setting a network up, and checking on it.
+
+pub mod genesis;
