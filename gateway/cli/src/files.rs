@@ -34,6 +34,7 @@ pub fn read_genesis(path: &Path) -> anyhow::Result<Network> {
 /// Who may read a new file.
 #[derive(Clone, Copy)]
 pub enum Readers {
+    #[allow(dead_code)]
     Owner,
     Anyone,
 }
