@@ -93,6 +93,8 @@ pub struct Block {
     pub name: String,
     /// Whether it is an instance block.
     pub instance: bool,
+    /// Whether anyone may call it on the contract itself, with no instance.
+    pub direct: bool,
     pub parameters: Vec<Parameter>,
 }
 
@@ -108,17 +110,23 @@ pub struct Field {
     /// Left out for a map, set or list, which is read in pages.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value: Option<Json>,
-    /// How many entries a map, set or list has.
+    /// How many entries a map, set or list has. With `value`, the length in bytes of a text that was cut short.
     #[serde(default, skip_serializing_if = "Option::is_none", with = "decimal::optional")]
     #[schema(value_type = Option<Decimal>)]
     pub size: Option<u64>,
 }
 
-/// An entry of a field. Any field but a map, set or list has one entry.
+/// An entry of a field. Any field but a map, set or list has one entry, with no key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct FieldEntry {
-    /// A map's key, or a list's index.
+    /// A map's key, or a list's index. A set's members are values.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<Json>,
-    pub value: Json,
+    /// Left out for a nested map, set or list, which is read by passing its key in `keys`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value: Option<Json>,
+    /// How many entries a nested collection has. With `value`, the length in bytes of a text that was cut short.
+    #[serde(default, skip_serializing_if = "Option::is_none", with = "decimal::optional")]
+    #[schema(value_type = Option<Decimal>)]
+    pub size: Option<u64>,
 }

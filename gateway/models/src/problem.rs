@@ -63,7 +63,6 @@ codes! {
     InvalidClaim "invalid_claim" 422 "A guard failed, or another step is invalid.",
     Unproved "unproved" 422 "The network admits only code that is proved safe to run in parallel.",
     MissingVerifiers "missing_verifiers" 422 "Votes or a retry were asked for without the verifiers that `missing` lists.",
-    NotAVerifier "not_a_verifier" 422 "The message does not ask for this verifier's signature.",
     RateLimited "rate_limited" 429 "This client or account is over a limit. Try again after `Retry-After`.",
     Internal "internal" 500 "The gateway has a fault. Its log has the request id.",
     Overloaded "overloaded" 503 "The gateway is busy, or something it needs is away. Try again after `Retry-After`.",
@@ -91,6 +90,9 @@ pub struct Problem {
     /// A way to mend the SETL text.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hint: Option<String>,
+    /// The fault in SETL text as a compiler prints it, with its code and excerpts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub diagnostic: Option<String>,
     /// The lane's next nonce, with `wrong_nonce`.
     #[serde(default, skip_serializing_if = "Option::is_none", with = "decimal::optional")]
     #[schema(value_type = Option<Decimal>)]
@@ -113,6 +115,7 @@ impl Problem {
             line: None,
             column: None,
             hint: None,
+            diagnostic: None,
             expected_nonce: None,
             missing: Vec::new(),
             retry_after: matches!(code, Code::RateLimited | Code::Overloaded).then_some(1),

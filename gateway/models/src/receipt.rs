@@ -158,6 +158,9 @@ pub enum Effect {
         /// A contract's template, or an instance's contract.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         of: Option<Address>,
+        /// The name in the template's header.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        name: Option<String>,
     },
     /// A block ran.
     Called { caller: Address, target: Address, contract: Address, block: String, arguments: Vec<Json> },
@@ -165,14 +168,12 @@ pub enum Effect {
     Wrote {
         account: Address,
         field: String,
-        /// The entry's key.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        key: Option<Json>,
+        /// The keys of the map entry, outermost first. There are none when the field itself changed.
+        keys: Vec<Json>,
         /// How it changed, as SETL writes it, such as `:=` or `+=`.
         operation: String,
         /// The operation's right side.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        value: Option<Json>,
+        value: Json,
     },
     /// A claim was added to the settled set.
     Claimed { issuer: Address, digest: Digest, values: Vec<Json> },
