@@ -54,6 +54,12 @@ impl Committee {
         Ok(Self(Arc::new(Members { network, validators, keys, faults, checked: Cache::new(CHECKED_ROOTS) })))
     }
 
+    pub(crate) fn with_own_checks(&self) -> Self {
+        let Members { network, faults, .. } = *self.0;
+        let (validators, keys) = (self.0.validators.clone(), self.0.keys.clone());
+        Self(Arc::new(Members { network, validators, keys, faults, checked: Cache::new(CHECKED_ROOTS) }))
+    }
+
     /// The id of the network.
     pub fn network(&self) -> Digest {
         self.0.network

@@ -217,6 +217,11 @@ impl Network {
         &self.committee
     }
 
+    /// A copy that shares no memory of checked signatures, so that each party in one process checks for itself.
+    pub fn with_own_checks(&self) -> Self {
+        Self { committee: self.committee.with_own_checks(), ..self.clone() }
+    }
+
     /// The native supply, which no message changes.
     pub fn supply(&self) -> u128 {
         self.supply

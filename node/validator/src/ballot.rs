@@ -1,0 +1,149 @@
+//! Votes as they are held in memory, sent and stored: each batch once, however many certificates use it.
+
+use std::sync::Arc;
+
+use fastset_protocol::{Address, Committee, Digest, SecretKey, Signature, SignedRoot, Vote, merkle};
+use foldhash::HashMap;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::limits::MAX_BATCH_VOTES;
+
+/// All the votes that one validator cast in one commit. The signed root is always the tree's.
+#[derive(Debug)]
+pub struct VoteBatch {
+    signed: SignedRoot,
+    tree: merkle::Tree,
+}
+
+impl VoteBatch {
+    /// Signs these leaves, unless there are none.
+    pub fn sign(network: &Digest, leaves: Vec<Digest>, height: u64, key: &SecretKey) -> Option<Arc<Self>> {
+        let tree = merkle::Tree::new(leaves)?;
+        Some(Arc::new(Self { signed: SignedRoot::sign(network, tree.root(), height, key), tree }))
+    }
+
+    pub(crate) fn signed(&self) -> &SignedRoot {
+        &self.signed
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.tree.leaves().len()
+    }
+}
+
+impl Serialize for VoteBatch {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        (self.signed.validator, self.signed.height, self.signed.signature, self.tree.leaves()).serialize(out)
+    }
+}
+
+impl<'de> Deserialize<'de> for VoteBatch {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let (validator, height, signature, leaves) = <(Address, u64, Signature, Vec<Digest>)>::deserialize(input)?;
+        let tree = (leaves.len() <= MAX_BATCH_VOTES).then(|| merkle::Tree::new(leaves)).flatten();
+        let tree = tree.ok_or_else(|| de::Error::custom("a batch of votes is empty or too large"))?;
+        Ok(Self { signed: SignedRoot { validator, root: tree.root(), height, signature }, tree })
+    }
+}
+
+/// One vote, which nobody may have checked yet.
+#[derive(Clone, Debug)]
+pub struct Ballot(Form);
+
+#[derive(Clone, Debug)]
+enum Form {
+    Batched(Arc<VoteBatch>, u32),
+    Proven(Arc<Vote>),
+}
+
+impl Ballot {
+    /// The vote at `index` in a batch, if the batch is that long.
+    pub fn in_batch(batch: Arc<VoteBatch>, index: u32) -> Option<Self> {
+        ((index as usize) < batch.size()).then_some(Self(Form::Batched(batch, index)))
+    }
+
+    /// The index in the committee of the validator who cast this vote for `leaf`, if one did.
+    pub fn voter(&self, leaf: &Digest, committee: &Committee) -> Option<usize> {
+        match &self.0 {
+            Form::Batched(batch, index) => {
+                (batch.tree.leaves()[*index as usize] == *leaf).then(|| committee.signer_of(&batch.signed))?
+            }
+            Form::Proven(vote) => {
+                let Vote { validator, height, signature, .. } = **vote;
+                let root = merkle::root_of(*leaf, vote.index, vote.size, &vote.path)?;
+                committee.signer_of(&SignedRoot { validator, root, height, signature })
+            }
+        }
+    }
+
+    /// Who the vote says cast it, and at what height.
+    pub(crate) fn cast_by(&self) -> (Address, u64) {
+        match &self.0 {
+            Form::Batched(batch, _) => (batch.signed.validator, batch.signed.height),
+            Form::Proven(vote) => (vote.validator, vote.height),
+        }
+    }
+
+    pub fn to_vote(&self) -> Vote {
+        match &self.0 {
+            Form::Batched(batch, index) => {
+                let SignedRoot { validator, height, signature, .. } = batch.signed;
+                let (size, path) = (batch.size() as u32, batch.tree.path(*index));
+                Vote { validator, height, index: *index, size, path, signature }
+            }
+            Form::Proven(vote) => Vote::clone(vote),
+        }
+    }
+
+    /// Writes this vote as a reference where `number_of` has a number for its batch, and with its proof otherwise.
+    pub(crate) fn pack(&self, number_of: impl FnOnce(&Arc<VoteBatch>) -> Option<u64>) -> Packed {
+        if let Form::Batched(batch, index) = &self.0
+            && let Some(batch) = number_of(batch)
+        {
+            return Packed::Batched { batch, index: *index };
+        }
+        Packed::Proven(Box::new(self.to_vote()))
+    }
+}
+
+impl From<Vote> for Ballot {
+    fn from(vote: Vote) -> Self {
+        Self(Form::Proven(Arc::new(vote)))
+    }
+}
+
+/// A vote on the wire or on disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Packed {
+    Batched { batch: u64, index: u32 },
+    Proven(Box<Vote>),
+}
+
+impl Packed {
+    pub(crate) fn unpack(self, batch_of: impl FnOnce(u64) -> Option<Arc<VoteBatch>>) -> Option<Ballot> {
+        match self {
+            Self::Batched { batch, index } => Ballot::in_batch(batch_of(batch)?, index),
+            Self::Proven(vote) => Some(Ballot::from(*vote)),
+        }
+    }
+}
+
+/// The batches that take no more than `slack` times the room of these votes' separate proofs, in order of first use.
+///
+/// So a faulty validator cannot make others carry a huge batch for the sake of one vote in it.
+pub(crate) fn worth_sharing<'a>(ballots: impl Iterator<Item = &'a Ballot>, slack: usize) -> Vec<Arc<VoteBatch>> {
+    let mut uses: Vec<(&Arc<VoteBatch>, usize)> = Vec::new();
+    let mut places = HashMap::default();
+    for ballot in ballots {
+        if let Form::Batched(batch, _) = &ballot.0 {
+            let place = *places.entry(Arc::as_ptr(batch)).or_insert(uses.len());
+            if place == uses.len() {
+                uses.push((batch, 0));
+            }
+            uses[place].1 += 1;
+        }
+    }
+    // In hashes: a proof is its path, and about three for the validator and the signature.
+    let pays = |batch: &VoteBatch, uses| batch.size() > 1 && batch.size() <= uses * slack * (batch.size().ilog2() as usize + 3);
+    uses.into_iter().filter(|(batch, uses)| pays(batch, *uses)).map(|(batch, _)| batch.clone()).collect()
+}

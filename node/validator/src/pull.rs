@@ -1,0 +1,162 @@
+//! Catching up with one validator's log: list a page of it, fetch what is missing, and move on once all has settled.
+//!
+//! Each peer has a pull of its own with one request out at a time, so a dead, slow or lying peer holds up no other.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use crate::{Backoff, Certified, MAX_SLOTS, Replica, Reply, Request, Slot, Standing, StoreError};
+
+/// How often a peer that had nothing new is asked again.
+const POLL_MS: u64 = 200;
+const LONGEST_BACKOFF_MS: u64 = 2000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// The next request lists the log, when it is due.
+    Resting,
+    Listing,
+    /// A reply has come, and has not been acted on.
+    Answered,
+    Fetching,
+    /// All of the page is held, and waits to settle.
+    Settling,
+}
+
+#[derive(Debug)]
+pub struct Pull {
+    peer: usize,
+    phase: Phase,
+    timer: Backoff,
+    /// The peer's entries from the end of its settled prefix on.
+    page: VecDeque<Slot>,
+    /// How many of the page were missing at the last fetch. Another fetch needs fewer.
+    missing: usize,
+    /// The length of the peer's log, by its own word.
+    peer_height: u64,
+    /// The last hurry, the last that a listing was sent for, and the last that has been met.
+    hurry: u64,
+    listed: u64,
+    met: u64,
+    /// A hurry, and the height that meets it.
+    goal: Option<(u64, u64)>,
+}
+
+impl Pull {
+    pub fn new(peer: usize) -> Self {
+        let (phase, timer, page) = (Phase::Resting, Backoff::new(LONGEST_BACKOFF_MS), VecDeque::new());
+        Self { peer, phase, timer, page, missing: usize::MAX, peer_height: 0, hurry: 1, listed: 0, met: 0, goal: None }
+    }
+
+    pub fn peer_height(&self) -> u64 {
+        self.peer_height
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.timer.is_failing()
+    }
+
+    /// Lists the log without waiting. [`Pull::met`] reaches this rising number once all of that listing has settled.
+    pub fn hurry(&mut self, number: u64) {
+        self.hurry = number;
+    }
+
+    pub fn met(&self) -> u64 {
+        self.met
+    }
+
+    /// How far the replica's log is from the length that f + 1 peers claim, one of whom is honest.
+    pub fn behind(pulls: &[Self], replica: &Replica) -> u64 {
+        let mut heights: Vec<_> = pulls.iter().map(Self::peer_height).collect();
+        heights.sort_unstable();
+        heights[heights.len() - 1 - replica.committee().faults()].saturating_sub(replica.height())
+    }
+
+    /// Moves the peer's prefix over what has settled, and gives the next request, if one is due.
+    /// `is_held` tells of certificates that the caller has, and has not given to the replica yet.
+    pub fn poll(
+        &mut self,
+        replica: &mut Replica,
+        is_held: impl Fn(&Slot) -> bool,
+        now_ms: u64,
+    ) -> Result<Option<Request>, StoreError> {
+        if matches!(self.phase, Phase::Listing | Phase::Fetching) {
+            return Ok(None);
+        }
+        let moved = self.advance(replica)?;
+        let from = replica.prefix(self.peer);
+        if self.phase != Phase::Resting && self.page.is_empty() {
+            self.phase = Phase::Resting;
+            self.timer.succeed(if moved >= MAX_SLOTS / 2 || moved > 0 && self.goal.is_some() { 0 } else { now_ms + POLL_MS });
+        }
+        if self.phase == Phase::Answered {
+            return self.fetch(replica, is_held, now_ms);
+        }
+        let hurried = self.phase == Phase::Resting && self.listed < self.hurry && !self.timer.is_failing();
+        if !hurried && !self.timer.is_due(now_ms) {
+            return Ok(None);
+        }
+        (self.phase, self.listed) = (Phase::Listing, self.hurry);
+        Ok(Some(Request::Log { from, limit: MAX_SLOTS }))
+    }
+
+    fn advance(&mut self, replica: &mut Replica) -> Result<usize, StoreError> {
+        let (from, mut moved) = (replica.prefix(self.peer), 0);
+        // A log names no message twice, so a settled prefix is never longer than the replica's own log.
+        while let Some(slot) = self.page.front().filter(|_| from + (moved as u64) < replica.height()) {
+            if replica.standing(slot)? != Standing::Settled {
+                break;
+            }
+            self.page.pop_front();
+            moved += 1;
+        }
+        replica.extend_prefix(self.peer, from + moved as u64)?;
+        if let Some((hurry, _)) = self.goal.take_if(|(_, height)| *height <= replica.prefix(self.peer)) {
+            self.met = hurry;
+        }
+        Ok(moved)
+    }
+
+    fn fetch(&mut self, replica: &Replica, is_held: impl Fn(&Slot) -> bool, now_ms: u64) -> Result<Option<Request>, StoreError> {
+        let mut missing = Vec::new();
+        for slot in &self.page {
+            if !is_held(slot) && replica.standing(slot)? == Standing::Unknown {
+                missing.push(slot.place());
+            }
+        }
+        if missing.is_empty() {
+            self.phase = Phase::Settling;
+            self.timer.succeed(now_ms + POLL_MS);
+        } else if missing.len() < self.missing {
+            (self.phase, self.missing) = (Phase::Fetching, missing.len());
+            return Ok(Some(Request::Fetch(missing)));
+        } else {
+            self.fail(now_ms);
+        }
+        Ok(None)
+    }
+
+    /// Takes the reply to the last request, or with none, its failure. The caller must check the certificates.
+    pub fn replied(&mut self, reply: Option<Reply>, now_ms: u64) -> Vec<Arc<Certified>> {
+        match (self.phase, reply) {
+            (Phase::Listing, Some(Reply::Log { height, slots })) if slots.len() <= MAX_SLOTS => {
+                (self.phase, self.page, self.missing) = (Phase::Answered, slots.into(), usize::MAX);
+                self.peer_height = height;
+                // A goal that is still unmet stands, or steady traffic would move it for ever.
+                let (hurry, goal) = self.goal.unwrap_or((self.listed, height));
+                self.goal = Some((hurry, goal.min(height)));
+            }
+            (Phase::Fetching, Some(Reply::Certificates(certificates))) if certificates.len() <= self.missing => {
+                self.phase = Phase::Answered;
+                return certificates;
+            }
+            _ => self.fail(now_ms),
+        }
+        Vec::new()
+    }
+
+    /// Leaves the peer alone for a while.
+    pub fn fail(&mut self, now_ms: u64) {
+        self.phase = Phase::Resting;
+        self.timer.fail(now_ms);
+    }
+}

@@ -1,0 +1,78 @@
+//! The changes that the next commit will make, and reads that see them.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Bytes, Change, Store, StoreError, Table, decode, encode};
+
+pub struct Draft {
+    store: Arc<dyn Store>,
+    changes: [HashMap<Bytes, Option<Bytes>>; Table::ALL.len()],
+    /// Rows that nothing reads before they are committed.
+    appended: Vec<Change>,
+    /// Whether any change needs a commit of its own.
+    due: bool,
+}
+
+impl Draft {
+    pub(crate) fn new(store: Arc<dyn Store>) -> Self {
+        Self { store, changes: Default::default(), appended: Vec::new(), due: false }
+    }
+
+    /// The committed rows.
+    pub fn store(&self) -> &Arc<dyn Store> {
+        &self.store
+    }
+
+    pub(crate) fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        match self.changes[table as usize].get(key) {
+            Some(changed) => Ok(changed.clone()),
+            None => self.store.get(table, key),
+        }
+    }
+
+    pub fn read<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, StoreError> {
+        self.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    pub(crate) fn set(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
+        self.changes[table as usize].insert(key.into(), value);
+        self.due = true;
+    }
+
+    pub fn write(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
+        self.set(table, key, Some(encode(value).into()));
+    }
+
+    pub fn remove(&mut self, table: Table, key: &[u8]) {
+        self.set(table, key, None);
+    }
+
+    /// Writes a new row that will not be read or written again before the commit.
+    pub(crate) fn append(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
+        self.appended.push((table, key.into(), Some(encode(value).into())));
+        self.due = true;
+    }
+
+    /// Writes a note whose loss costs only repeated work. It goes with the next commit that has another reason.
+    pub fn jot(&mut self, key: &[u8], value: &impl Serialize) {
+        self.changes[Table::Notes as usize].insert(key.into(), Some(encode(value).into()));
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        self.due
+    }
+
+    pub(crate) fn commit(&mut self) -> Result<(), StoreError> {
+        let mut changes = std::mem::take(&mut self.appended);
+        for (table, rows) in Table::ALL.into_iter().zip(&mut self.changes) {
+            changes.extend(rows.drain().map(|(key, value)| (table, key, value)));
+        }
+        // Neighbouring keys share most of their way through the store's in-memory tree.
+        changes.sort_unstable_by(|left, right| (left.0, &*left.1).cmp(&(right.0, &*right.1)));
+        self.due = false;
+        self.store.commit(changes)
+    }
+}

@@ -1,0 +1,119 @@
+//! Durable rows under byte keys. The core sees only these traits, so a test can run it with no disk.
+
+mod disk;
+mod draft;
+mod memory;
+
+use std::{path::PathBuf, sync::Arc};
+
+pub use disk::DiskStore;
+pub use draft::Draft;
+use fastset_protocol::Digest;
+pub use memory::MemoryStore;
+use serde::{Serialize, de::DeserializeOwned};
+
+/// A key or a value. It is cheap to clone.
+pub type Bytes = fjall::Slice;
+
+/// The tables of a store. Rows of one kind of key stay together, as that keeps compaction cheap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    /// Few or short-lived rows, under a word that says what they are.
+    Notes,
+    /// By lane: a validator's votes for its next nonce. By place: a gateway's messages in flight.
+    Pending,
+    /// By address: balance and nonce.
+    Accounts,
+    /// SETL's own rows.
+    State,
+    /// By position: the settled log.
+    Log,
+    /// By number: the batches of votes that other rows refer to.
+    Batches,
+    /// By place: the position in the log.
+    Places,
+    /// By message id: the position in the log. Only a follower has these.
+    Ids,
+}
+
+impl Table {
+    pub const ALL: [Self; 8] =
+        [Self::Notes, Self::Pending, Self::Accounts, Self::State, Self::Log, Self::Batches, Self::Places, Self::Ids];
+}
+
+/// A row to write, or with no value, to remove.
+pub type Change = (Table, Bytes, Option<Bytes>);
+
+/// Is shown each key and value in turn, and says whether to go on.
+pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool, StoreError>;
+
+/// Rows that can be read.
+pub trait Rows: Send + Sync {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
+
+    /// Visits the rows from this key on, in rising order.
+    fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError>;
+}
+
+/// Rows that can be changed.
+pub trait Store: Rows {
+    /// Makes all of the changes or none, and returns only once they would survive a loss of power.
+    fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError>;
+
+    /// The rows as they are now, unaffected by later commits.
+    fn snapshot(&self) -> Arc<dyn Rows>;
+}
+
+/// A store cannot be opened or has failed. A core that meets one must be dropped, never used again.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    #[error("{0} is in use by another process: stop that one, or choose another data folder")]
+    InUse(PathBuf),
+    #[error("{folder} belongs to the network {found}, and this genesis is {expected}: choose another data folder")]
+    OtherNetwork { folder: PathBuf, found: String, expected: Digest },
+    #[error("{folder} is the store of {found}, not of {expected}: choose another data folder")]
+    OtherKeeper { folder: PathBuf, found: String, expected: String },
+    #[error("{folder} has format {found}, and this release reads format {known}: use a newer release")]
+    NewerFormat { folder: PathBuf, found: u32, known: u32 },
+    #[error("{0} is not in the committee of this genesis")]
+    NotAMember(fastset_protocol::Address),
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    #[error("the store failed: {0}")]
+    Io(String),
+}
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(320)).expect("rows hold nothing that postcard cannot write")
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
+    let damaged = |error| StoreError::Damaged(format!("a row is not a {}: {error}", std::any::type_name::<T>()));
+    postcard::from_bytes(bytes).map_err(damaged)
+}
+
+/// Reads and decodes one row.
+pub fn read<T: DeserializeOwned>(rows: &dyn Rows, table: Table, key: &[u8]) -> Result<Option<T>, StoreError> {
+    rows.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
+}
+
+/// Reads and decodes every row whose key starts with `prefix`.
+pub fn read_all<T: DeserializeOwned>(rows: &dyn Rows, table: Table, prefix: &[u8]) -> Result<Vec<T>, StoreError> {
+    let mut all = Vec::new();
+    rows.scan(table, prefix, &mut |key, value| {
+        if key.starts_with(prefix) {
+            all.push(decode(value)?);
+        }
+        Ok(key.starts_with(prefix))
+    })?;
+    Ok(all)
+}
+
+/// The key of a lane and nonce. Keys of one lane rise with the nonce.
+pub fn place_key((account, nonce): crate::Place) -> [u8; 41] {
+    let mut key = [0; 41];
+    key[..33].copy_from_slice(&account.to_bytes());
+    key[33..].copy_from_slice(&nonce.to_be_bytes());
+    key
+}

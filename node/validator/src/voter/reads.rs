@@ -1,0 +1,62 @@
+//! The replies that are read off what has been committed.
+
+use std::sync::Arc;
+
+use fastset_protocol::{Address, Close, Report, ReportedVote};
+
+use super::{Core, pending::Pending};
+use crate::{Certified, Lane, MAX_SLOTS, PendingVote, Place, Refusal, Reply, StoreError, TARGET_EXCHANGE_BYTES};
+
+impl Core {
+    pub(super) fn read_log(&self, from: u64, limit: usize) -> Result<Reply, StoreError> {
+        Ok(Reply::Log { height: self.replica.height(), slots: self.replica.slots(from, limit.min(MAX_SLOTS))? })
+    }
+
+    pub(super) fn read_certificates(&self, places: &[Place]) -> Result<Vec<Arc<Certified>>, StoreError> {
+        let (ledger, mut found, mut bytes) = (self.ledger(), Vec::new(), 0);
+        for place in places.iter().take(MAX_SLOTS) {
+            let certified = match ledger.position_at(&place.0, place.1)? {
+                Some(position) => ledger.certified(position)?,
+                None => self.replica.presettled_at(place).cloned(),
+            };
+            bytes += certified.as_ref().map_or(0, |certified| certified.weight_bytes());
+            found.extend(certified);
+            if bytes >= TARGET_EXCHANGE_BYTES {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    pub(super) fn read_lane(&self, lane: &Address) -> Result<Lane, StoreError> {
+        let account = self.replica.account(lane)?;
+        let Pending { closed, votes, .. } = Pending::load(&self.replica, (*lane, account.nonce))?;
+        let pending = votes.into_iter().map(|cast| {
+            let vote = ReportedVote { round: cast.round, id: cast.signed.id(), vote: self.ballot(cast.receipt)?.to_vote() };
+            Ok(PendingVote { signed: cast.signed, verifiers: cast.verifiers, cast: vote })
+        });
+        let presettled = self.replica.presettled_from((*lane, 0)).map(|certified| certified.signed.slot());
+        Ok(Lane {
+            nonce: account.nonce,
+            balance: account.balance,
+            closed,
+            pending: pending.collect::<Result<_, StoreError>>()?,
+            presettled: presettled.take_while(|slot| slot.account == *lane).take(MAX_SLOTS).collect(),
+        })
+    }
+
+    /// The certificate if there is one. Otherwise the report, whose promise is on disk by now.
+    pub(super) fn read_close(&self, close: &Close, refusal: Option<Refusal>) -> Result<Reply, StoreError> {
+        let place = (close.account, close.nonce);
+        if self.replica.is_decided(&place)? {
+            return self.read_certificates(&[place]).map(Reply::Certificates);
+        }
+        if let Some(refusal) = refusal {
+            return Ok(Reply::Refused(Box::new(refusal)));
+        }
+        let lane = self.read_lane(&close.account)?;
+        let votes = lane.pending.iter().map(|vote| vote.cast.clone()).filter(|cast| cast.round <= close.round);
+        let report = Box::new(Report::sign(&self.replica.network().id(), close, votes.collect(), &self.key));
+        Ok(Reply::Closed { report, kept: Pending::load(&self.replica, place)?.reports, lane })
+    }
+}
