@@ -1,1 +1,46 @@
-//! The FastSet proxy: quorums, retries, catch-up and lock recovery.
+//! The FastSet proxy: quorums, retries, catch-up and lock recovery, around a follower that trusts no one validator.
+//!
+//! ```no_run
+//! # async fn example(network: fastset_protocol::Network, links: Vec<std::sync::Arc<dyn fastset_validator::Link>>,
+//! #     submission: fastset_protocol::Submission) -> Result<(), Box<dyn std::error::Error>> {
+//! use std::{path::Path, time::Duration};
+//!
+//! use fastset_proxy::{Limits, Proxy};
+//!
+//! let proxy = Proxy::start(Path::new("gateway"), network, links, Limits::default())?;
+//! let progress = proxy.submit(submission, Duration::from_secs(5)).await?;
+//! println!("{:?}: {:?}", progress.status, progress.certificate());
+//! # Ok(())
+//! # }
+//! ```
+
+mod core;
+mod flight;
+mod journal;
+mod outbox;
+mod progress;
+mod proxy;
+mod recovery;
+mod thread;
+
+use fastset_protocol::Address;
+pub use fastset_validator::Limits;
+pub use progress::{Progress, Status, Until};
+pub use proxy::Proxy;
+pub use recovery::{LaneView, Outlook, Recovery, Rival};
+
+// The simulator drives these with no threads.
+#[doc(hidden)]
+pub use self::core::{Channel, Core, Turn};
+
+/// One validator, as this gateway sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Health {
+    pub address: Address,
+    pub reachable: bool,
+    /// The length of its settled log, by its own word.
+    pub height: u64,
+    /// How long its last batch of votes took.
+    pub latency_ms: Option<u64>,
+}

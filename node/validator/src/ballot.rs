@@ -144,6 +144,8 @@ pub(crate) fn worth_sharing<'a>(ballots: impl Iterator<Item = &'a Ballot>, slack
         }
     }
     // In hashes: a proof is its path, and about three for the validator and the signature.
-    let pays = |batch: &VoteBatch, uses| batch.size() > 1 && batch.size() <= uses * slack * (batch.size().ilog2() as usize + 3);
+    let pays = |batch: &VoteBatch, uses| {
+        batch.size() > 1 && batch.size() <= uses * slack * (batch.size().ilog2() as usize + 3)
+    };
     uses.into_iter().filter(|(batch, uses)| pays(batch, *uses)).map(|(batch, _)| batch.clone()).collect()
 }

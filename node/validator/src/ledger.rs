@@ -3,13 +3,13 @@
 use std::{cell::RefCell, sync::Arc};
 
 use fastset_protocol::{Address, Certificate, Digest, Message, Signature, Verification};
-use fastset_setl::{Effect, Scan, State};
+use fastset_setl::{Effect, State};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Certified, Place, Signed, Slot, StoreError,
     rows::{BatchCache, HEAD_KEY, Head, LogRow},
-    store::{Rows, Store, Table, decode, place_key, read},
+    store::{Rows, Store, Table, decode, place_key, read, scan_start},
 };
 
 /// The native side of an account. One that was never used has zeros.
@@ -99,7 +99,9 @@ impl Ledger {
     pub fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>, StoreError> {
         let (mut positions, mut bytes) = (from.., 0);
         self.page(Table::Log, &from.to_be_bytes(), limit, |_, value| {
-            let Some(position) = positions.next().filter(|_| bytes < crate::MAX_EXCHANGE_BYTES) else { return Ok(None) };
+            let Some(position) = positions.next().filter(|_| bytes < crate::MAX_EXCHANGE_BYTES) else {
+                return Ok(None);
+            };
             bytes += value.len();
             Ok(Some(decode::<LogRow>(value)?.into_entry(position, self.network)))
         })
@@ -141,11 +143,13 @@ impl Ledger {
 
     /// Settled ids that start with these bytes. Only a follower can tell.
     pub fn ids_with_prefix(&self, prefix: &[u8], limit: usize) -> Result<Vec<Digest>, StoreError> {
-        self.page(Table::Ids, prefix, limit, |key, _| Ok(key.try_into().ok().filter(|_| key.starts_with(prefix)).map(Digest)))
+        self.page(Table::Ids, prefix, limit, |key, _| {
+            Ok(key.try_into().ok().filter(|_| key.starts_with(prefix)).map(Digest))
+        })
     }
 
     /// Lends the state to SETL. If the store failed meanwhile, the result is void and the failure is returned.
-    pub fn with_state<T>(&self, use_state: impl FnOnce(&dyn Scan) -> T) -> Result<T, StoreError> {
+    pub fn with_state<T>(&self, use_state: impl FnOnce(&dyn State) -> T) -> Result<T, StoreError> {
         let view = View { ledger: self, failure: Latch::default() };
         let result = use_state(&view);
         view.failure.or(result)
@@ -203,11 +207,9 @@ impl State for View<'_> {
     fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
         self.failure.catch(self.ledger.rows.get(Table::State, key)).map(|value| value.to_vec())
     }
-}
 
-impl Scan for View<'_> {
     fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
-        let from = after.map_or(Vec::new(), |key| [key, &[0]].concat()).max(prefix.to_vec());
+        let from = scan_start(prefix, after);
         let row = |key: &[u8], value: &[u8]| Ok(key.starts_with(prefix).then(|| (key.to_vec(), value.to_vec())));
         self.failure.catch(self.ledger.page(Table::State, &from, limit, row))
     }

@@ -65,8 +65,8 @@ impl Pull {
     }
 
     /// How far the replica's log is from the length that f + 1 peers claim, one of whom is honest.
-    pub fn behind(pulls: &[Self], replica: &Replica) -> u64 {
-        let mut heights: Vec<_> = pulls.iter().map(Self::peer_height).collect();
+    pub fn behind<'a>(pulls: impl Iterator<Item = &'a Self>, replica: &Replica) -> u64 {
+        let mut heights: Vec<_> = pulls.map(Self::peer_height).collect();
         heights.sort_unstable();
         heights[heights.len() - 1 - replica.committee().faults()].saturating_sub(replica.height())
     }
@@ -86,7 +86,11 @@ impl Pull {
         let from = replica.prefix(self.peer);
         if self.phase != Phase::Resting && self.page.is_empty() {
             self.phase = Phase::Resting;
-            self.timer.succeed(if moved >= MAX_SLOTS / 2 || moved > 0 && self.goal.is_some() { 0 } else { now_ms + POLL_MS });
+            self.timer.succeed(if moved >= MAX_SLOTS / 2 || moved > 0 && self.goal.is_some() {
+                0
+            } else {
+                now_ms + POLL_MS
+            });
         }
         if self.phase == Phase::Answered {
             return self.fetch(replica, is_held, now_ms);
@@ -116,7 +120,12 @@ impl Pull {
         Ok(moved)
     }
 
-    fn fetch(&mut self, replica: &Replica, is_held: impl Fn(&Slot) -> bool, now_ms: u64) -> Result<Option<Request>, StoreError> {
+    fn fetch(
+        &mut self,
+        replica: &Replica,
+        is_held: impl Fn(&Slot) -> bool,
+        now_ms: u64,
+    ) -> Result<Option<Request>, StoreError> {
         let mut missing = Vec::new();
         for slot in &self.page {
             if !is_held(slot) && replica.standing(slot)? == Standing::Unknown {

@@ -76,12 +76,19 @@ impl Request {
 #[non_exhaustive]
 pub enum Reply {
     Work(Done),
-    Log { height: u64, slots: Vec<Slot> },
+    Log {
+        height: u64,
+        slots: Vec<Slot>,
+    },
     /// Those that the validator has, in the order asked. It stops early when the reply grows large.
     Certificates(Vec<Arc<Certified>>),
     Lane(Lane),
     /// The new report, the earlier reports that this validator voted on the strength of, and the lane.
-    Closed { report: Box<Report>, kept: Vec<Report>, lane: Lane },
+    Closed {
+        report: Box<Report>,
+        kept: Vec<Report>,
+        lane: Lane,
+    },
     Refused(Box<Refusal>),
     Status(Status),
 }

@@ -65,10 +65,23 @@ pub(crate) struct LogRow<'a> {
 
 impl LogRow<'_> {
     pub(crate) fn into_entry(self, position: u64, network: Digest) -> Entry {
-        let Self { slot: Slot { account, nonce, id }, time, signature, round, voters, skipped, settled_at_ms, .. } = self;
+        let Self { slot: Slot { account, nonce, id }, time, signature, round, voters, skipped, settled_at_ms, .. } =
+            self;
         let message = Message { network, account, nonce, time, claims: self.claims.into_owned() };
         let (effects, Origin { verifiers, received_at_ms }) = (self.effects.into_owned(), self.origin.into_owned());
-        Entry { position, id, message, signature, round, skipped, voters, effects, verifiers, received_at_ms, settled_at_ms }
+        Entry {
+            position,
+            id,
+            message,
+            signature,
+            round,
+            skipped,
+            voters,
+            effects,
+            verifiers,
+            received_at_ms,
+            settled_at_ms,
+        }
     }
 }
 

@@ -144,7 +144,9 @@ impl Thread {
         let Some((links, runtime)) = &self.peers else { return Ok(()) };
         for (peer, request) in self.core.poll_peers(now_ms)? {
             let Some(link) = links.get(peer).cloned() else { continue };
-            own.call(runtime, (link, request), self.limits.timeout_ms, move |reply| Input::PeerReplied(peer, reply.ok()));
+            own.call(runtime, (link, request), self.limits.timeout_ms, move |reply| {
+                Input::PeerReplied(peer, reply.ok())
+            });
         }
         Ok(())
     }

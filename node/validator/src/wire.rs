@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{
-    Answer, Ballot, Certified, Done, Lane, LinkError, MAX_EXCHANGE_BYTES, MAX_REQUEST_ITEMS, MAX_SLOTS, Place, Proposal,
-    Refusal, Reply, Request, Signed, Slot, Status, Taken, VoteBatch, Work,
+    Answer, Ballot, Certified, Done, Lane, LinkError, MAX_EXCHANGE_BYTES, MAX_REQUEST_ITEMS, MAX_SLOTS, Place,
+    Proposal, Refusal, Reply, Request, Signed, Slot, Status, Taken, VoteBatch, Work,
     ballot::{Packed, worth_sharing},
 };
 
@@ -99,7 +99,8 @@ impl Shared {
 
     fn pack_all(&mut self, certificates: &[Arc<Certified>]) -> Vec<PackedCertificate> {
         *self = Self::of(certificates.iter().flat_map(|certified| &certified.ballots));
-        let ballots = |certified: &Certified| AtMost(certified.ballots.iter().map(|ballot| self.pack(ballot)).collect());
+        let ballots =
+            |certified: &Certified| AtMost(certified.ballots.iter().map(|ballot| self.pack(ballot)).collect());
         certificates.iter().map(|one| PackedCertificate(one.signed.clone(), one.round, ballots(one))).collect()
     }
 

@@ -127,7 +127,9 @@ impl<T: Send + 'static> Worker<T> {
 }
 
 pub async fn call_within(link: &dyn Link, request: Request, timeout_ms: u64) -> Result<Reply, LinkError> {
-    tokio::time::timeout(Duration::from_millis(timeout_ms), link.call(request)).await.unwrap_or(Err(LinkError::TimedOut))
+    tokio::time::timeout(Duration::from_millis(timeout_ms), link.call(request))
+        .await
+        .unwrap_or(Err(LinkError::TimedOut))
 }
 
 /// Logs how a long sync is going.

@@ -9,7 +9,7 @@ use quick_cache::unsync::Cache;
 use crate::{
     Account, StoreError,
     ledger::Latch,
-    store::{Draft, Table},
+    store::{Draft, Table, scan_start},
 };
 
 /// Names something that a message read. Two things may share a mark, which costs only a needless second try.
@@ -95,5 +95,10 @@ impl State for View<'_> {
     fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
         self.reads.borrow_mut().push(mark(key));
         self.failure.catch(self.books.draft.get(Table::State, key)).map(|value| value.to_vec())
+    }
+
+    /// SETL scans a collection only after reading its size, so a scan needs no mark of its own.
+    fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
+        self.failure.catch(self.books.draft.scan(Table::State, prefix, &scan_start(prefix, after), limit))
     }
 }

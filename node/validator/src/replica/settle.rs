@@ -112,7 +112,8 @@ impl Replica {
         let found_valid = || -> Result<bool, StoreError> {
             Ok(self.role == Role::Validator && Pending::load(self, signed.slot().place())?.found_valid(&signed.id()))
         };
-        Ok(self.network.genesis().policy == Policy::Any && (self.passes_height_test(&waiting.heights) || found_valid()?))
+        Ok(self.network.genesis().policy == Policy::Any
+            && (self.passes_height_test(&waiting.heights) || found_valid()?))
     }
 
     /// Whether all that f + 1 of these voters had settled when they voted is settled here.
@@ -148,10 +149,11 @@ impl Replica {
         let Waiting { certified, origin, .. } = waiting;
         let lane = certified.signed.message().account;
         let skipped = !matches!(ruling, Ruling::Apply(_));
-        let effects = match ruling {
-            Ruling::Apply(outcome) => self.apply(outcome, woken)?,
-            _ => self.charge_fee(certified.signed.message(), woken)?,
+        let outcome = match ruling {
+            Ruling::Apply(outcome) => outcome,
+            _ => self.books.lend(|state| self.engine.skip(state, certified.signed.message()))?.0,
         };
+        let effects = self.apply(outcome, woken)?;
         self.books.update(&lane, |account| account.nonce += 1)?;
         if self.role == Role::Validator && self.books.may_be_pending(&lane) {
             self.books.draft.remove(Table::Pending, &lane.to_bytes());
@@ -168,29 +170,13 @@ impl Replica {
 
     fn apply(&mut self, outcome: Outcome, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
         for (address, balance) in outcome.balances {
-            self.set_balance(&address, balance, woken)?;
+            self.books.update(&address, |account| account.balance = balance)?;
+            self.presettled.wake(mark(&address.to_bytes()), woken);
         }
         for (key, value) in outcome.writes {
             self.books.draft.set(Table::State, &key, value.map(Into::into));
             self.presettled.wake(mark(&key), woken);
         }
         Ok(outcome.effects)
-    }
-
-    /// Charges a skipped message's fee, if its lane can pay.
-    fn charge_fee(&mut self, message: &Message, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
-        let (from, to) = (message.account, self.network.genesis().fees.recipient);
-        let amount = self.engine.fee(message).unwrap_or(0);
-        let Some(rest) = self.account(&from)?.balance.checked_sub(amount).filter(|_| amount > 0) else {
-            return Ok(Vec::new());
-        };
-        self.set_balance(&from, rest, woken)?;
-        self.set_balance(&to, self.account(&to)?.balance + amount, woken)?;
-        Ok(vec![Effect::Fee { from, to, amount }])
-    }
-
-    fn set_balance(&mut self, address: &Address, balance: u128, woken: &mut Woken) -> Result<(), StoreError> {
-        self.presettled.wake(mark(&address.to_bytes()), woken);
-        self.books.update(address, |account| account.balance = balance)
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use fastset_protocol::{
-    Address, Choice, Close, MAX_CLAIMS_BYTES, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Policy, Retry,
-    SignatureBatch, TimeWindow,
+    Address, Choice, Close, MAX_CLAIMS_BYTES, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Policy,
+    Retry, SignatureBatch, TimeWindow,
 };
 use fastset_setl::Stage;
 use smallvec::SmallVec;
@@ -69,7 +69,10 @@ impl Replica {
             false => Ok(()),
         };
         if *network != expected {
-            return refuse(Code::WrongNetwork, format!("the message is for the network {network}, and this is {expected}"));
+            return refuse(
+                Code::WrongNetwork,
+                format!("the message is for the network {network}, and this is {expected}"),
+            );
         }
         too_many("bytes of claims", claims.len(), MAX_CLAIMS_BYTES)?;
         too_many("verifiers", proposal.verifiers.len(), MAX_VERIFIERS)?;
@@ -94,14 +97,17 @@ impl Replica {
     }
 
     fn validate_fresh(&self, proposal: &Proposal, sender: Address, now_ms: u64) -> Judged<Validity> {
-        let (message, TimeWindow { ahead_ms, behind_ms }) = (proposal.signed.message(), self.network.genesis().time_window);
-        let bad_time = |how: String| refuse(Code::BadTime, format!("its time is {how}: sign it again with a time near {now_ms}"));
+        let (message, TimeWindow { ahead_ms, behind_ms }) =
+            (proposal.signed.message(), self.network.genesis().time_window);
+        let bad_time =
+            |how: String| refuse(Code::BadTime, format!("its time is {how}: sign it again with a time near {now_ms}"));
         if message.time > now_ms.saturating_add(ahead_ms) {
             return Ok(bad_time(format!("over {ahead_ms} ms ahead")));
         }
         let verifiers = proposal.verifiers.iter().map(|verification| verification.address);
         let signers: SmallVec<[Address; 4]> = verifiers.chain([sender]).collect();
-        let (outcome, _) = self.books.lend(|state| self.engine.run(state, message, Stage::Admit { signers: &signers }))?;
+        let (outcome, _) =
+            self.books.lend(|state| self.engine.run(state, message, Stage::Admit { signers: &signers }))?;
         Ok(match outcome {
             Err(error) => Err(error.into()),
             Ok(outcome) if outcome.reads_time && message.time < now_ms.saturating_sub(behind_ms) => {
@@ -120,7 +126,9 @@ impl Replica {
     fn validate_endorsed(&self, message: &Message, heights: &Heights) -> Judged<Validity> {
         Ok(match self.books.lend(|state| self.engine.run(state, message, Stage::Endorsed))?.0 {
             Ok(_) => Ok(Validity::Found),
-            _ if self.network.genesis().policy == Policy::Any && self.passes_height_test(heights) => Ok(Validity::Doomed),
+            _ if self.network.genesis().policy == Policy::Any && self.passes_height_test(heights) => {
+                Ok(Validity::Doomed)
+            }
             Err(error) => Err(error.into()),
         })
     }
@@ -150,7 +158,10 @@ impl Replica {
         }
         if !retry.is_signed_by(&slot.id, owner) {
             let text = format!("fastset/1 retry {} {round}", slot.id);
-            return refuse(Code::BadSignature, format!("the retry's signature is not that of {owner} on the text `{text}`"));
+            return refuse(
+                Code::BadSignature,
+                format!("the retry's signature is not that of {owner} on the text `{text}`"),
+            );
         }
         if !retry.reports.iter().all(|report| report.is_valid(self.committee(), &slot.account, slot.nonce)) {
             return refuse(Code::BadSignature, "a report is not a validator's, or not for this account and nonce");
@@ -171,7 +182,8 @@ impl Replica {
             if close.round >= MAX_ROUND {
                 refuse(Code::Malformed, format!("the last round that can be closed is {}", MAX_ROUND - 1))
             } else if !close.is_signed_by(&self.network.id(), &owner) {
-                let text = format!("fastset/1 close {} {} {} {}", self.network.id(), close.account, close.nonce, close.round);
+                let text =
+                    format!("fastset/1 close {} {} {} {}", self.network.id(), close.account, close.nonce, close.round);
                 refuse(Code::BadSignature, format!("the signature is not that of {owner} on the text `{text}`"))
             } else if close.nonce != next {
                 Err(Refusal::wrong_nonce(close.nonce, next))

@@ -15,7 +15,8 @@ use crate::Limits;
 
 /// The version of the folder's layout and of every row in it.
 const FORMAT: u32 = 1;
-const TABLE_NAMES: [&str; Table::ALL.len()] = ["notes", "pending", "accounts", "state", "log", "batches", "places", "ids"];
+const TABLE_NAMES: [&str; Table::ALL.len()] =
+    ["notes", "pending", "accounts", "state", "log", "batches", "places", "ids"];
 /// Start-up reads the journal, so this bounds its time whatever the length of the history.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const OPEN_FILES: usize = 128;
@@ -77,7 +78,8 @@ fn publish(unfinished: &Path, label: &str, store: &Path) -> std::io::Result<()> 
 
 fn check_label(folder: &Path, label: &str, network: Digest, keeper: String) -> Result<(), StoreError> {
     let unreadable = || StoreError::Damaged(format!("{}/store/label cannot be read", folder.display()));
-    let field = |name: &str| label.lines().find_map(|line| line.strip_prefix(name)).map(str::trim).ok_or_else(unreadable);
+    let field =
+        |name: &str| label.lines().find_map(|line| line.strip_prefix(name)).map(str::trim).ok_or_else(unreadable);
     let (folder, format) = (folder.to_owned(), field("format ")?.parse().map_err(|_| unreadable())?);
     if format > FORMAT {
         return Err(StoreError::NewerFormat { folder, found: format, known: FORMAT });

@@ -1,15 +1,16 @@
 //! The changes that the next commit will make, and reads that see them.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
-use foldhash::HashMap;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Bytes, Change, Store, StoreError, Table, decode, encode};
 
+type Page = Vec<(Vec<u8>, Vec<u8>)>;
+
 pub struct Draft {
     store: Arc<dyn Store>,
-    changes: [HashMap<Bytes, Option<Bytes>>; Table::ALL.len()],
+    changes: [BTreeMap<Bytes, Option<Bytes>>; Table::ALL.len()],
     /// Rows that nothing reads before they are committed.
     appended: Vec<Change>,
     /// Whether any change needs a commit of its own.
@@ -35,6 +36,23 @@ impl Draft {
 
     pub fn read<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, StoreError> {
         self.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    /// The first `limit` rows from a key on that start with `prefix`.
+    pub(crate) fn scan(&self, table: Table, prefix: &[u8], from: &[u8], limit: usize) -> Result<Page, StoreError> {
+        let (changes, mut rows) = (&self.changes[table as usize], Page::new());
+        self.store.scan(table, from, &mut |key, value| {
+            if key.starts_with(prefix) && !changes.contains_key(key) {
+                rows.push((key.to_vec(), value.to_vec()));
+            }
+            Ok(key.starts_with(prefix) && rows.len() < limit)
+        })?;
+        let changed = changes.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
+        let changed = changed.take_while(|(key, _)| key.starts_with(prefix));
+        rows.extend(changed.filter_map(|(key, value)| Some((key.to_vec(), value.as_ref()?.to_vec()))).take(limit));
+        rows.sort_unstable();
+        rows.truncate(limit);
+        Ok(rows)
     }
 
     pub(crate) fn set(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
@@ -67,11 +85,11 @@ impl Draft {
 
     pub(crate) fn commit(&mut self) -> Result<(), StoreError> {
         let mut changes = std::mem::take(&mut self.appended);
-        for (table, rows) in Table::ALL.into_iter().zip(&mut self.changes) {
-            changes.extend(rows.drain().map(|(key, value)| (table, key, value)));
-        }
-        // Neighbouring keys share most of their way through the store's in-memory tree.
+        // In order, as neighbouring keys share most of their way through the store's in-memory tree.
         changes.sort_unstable_by(|left, right| (left.0, &*left.1).cmp(&(right.0, &*right.1)));
+        for (table, rows) in Table::ALL.into_iter().zip(&mut self.changes) {
+            changes.extend(std::mem::take(rows).into_iter().map(|(key, value)| (table, key, value)));
+        }
         self.due = false;
         self.store.commit(changes)
     }

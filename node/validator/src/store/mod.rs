@@ -110,6 +110,11 @@ pub fn read_all<T: DeserializeOwned>(rows: &dyn Rows, table: Table, prefix: &[u8
     Ok(all)
 }
 
+/// The first key that starts with `prefix` and comes after `after`.
+pub(crate) fn scan_start(prefix: &[u8], after: Option<&[u8]>) -> Vec<u8> {
+    after.map_or(Vec::new(), |key| [key, &[0]].concat()).max(prefix.to_vec())
+}
+
 /// The key of a lane and nonce. Keys of one lane rise with the nonce.
 pub fn place_key((account, nonce): crate::Place) -> [u8; 41] {
     let mut key = [0; 41];

@@ -63,13 +63,14 @@ impl Core {
             height: self.replica.height(),
             presettled: self.replica.presettled_count() as u64,
             halted: self.replica.is_halted(),
-            behind: Pull::behind(&self.pulls, &self.replica),
+            behind: Pull::behind(self.pulls.iter(), &self.replica),
         }
     }
 
     /// Answers a batch of requests with one commit. Nothing is answered before that commit is on disk.
     pub fn handle(&mut self, requests: &[Request], now_ms: u64) -> Result<Vec<Reply>, StoreError> {
-        let works = || requests.iter().filter_map(|request| if let Request::Work(work) = request { Some(work) } else { None });
+        let works =
+            || requests.iter().filter_map(|request| if let Request::Work(work) = request { Some(work) } else { None });
         // Certificates go first, so that the height in each vote is that of the state which judged the message.
         let done = works().map(|work| self.handle_certificates(work)).collect::<Result<Vec<_>, _>>()?;
         let proposals: Vec<&Proposal> = works().flat_map(|work| &work.proposals).map(|proposal| &**proposal).collect();
@@ -86,7 +87,10 @@ impl Core {
         let reply = |request: &Request| match request {
             Request::Work(work) => {
                 let answers = verdicts.by_ref().take(work.proposals.len()).map(|verdict| self.answer(verdict));
-                Ok(Reply::Work(Done { proposals: answers.collect::<Result<_, _>>()?, ..done.next().unwrap_or_default() }))
+                Ok(Reply::Work(Done {
+                    proposals: answers.collect::<Result<_, _>>()?,
+                    ..done.next().unwrap_or_default()
+                }))
             }
             Request::Close(close) => self.read_close(close, closes.next().flatten()),
             Request::Log { from, limit } => self.read_log(*from, *limit),
@@ -109,7 +113,8 @@ impl Core {
     fn handle_proposals(&mut self, proposals: &[&Proposal], now_ms: u64) -> Result<Vec<Verdict>, StoreError> {
         let known = proposals.iter().map(|proposal| Ok(self.look_up(proposal)?.err()));
         let known = known.collect::<Result<Vec<_>, StoreError>>()?;
-        let fresh: Vec<_> = proposals.iter().zip(&known).filter(|(_, known)| known.is_none()).map(|(one, _)| *one).collect();
+        let fresh: Vec<_> =
+            proposals.iter().zip(&known).filter(|(_, known)| known.is_none()).map(|(one, _)| *one).collect();
         let mut judged = Vec::with_capacity(fresh.len());
         for (proposal, sender) in fresh.iter().zip(self.replica.authenticate(&fresh)?) {
             judged.push(match sender {

@@ -32,7 +32,8 @@ impl Core {
         let account = self.replica.account(lane)?;
         let Pending { closed, votes, .. } = Pending::load(&self.replica, (*lane, account.nonce))?;
         let pending = votes.into_iter().map(|cast| {
-            let vote = ReportedVote { round: cast.round, id: cast.signed.id(), vote: self.ballot(cast.receipt)?.to_vote() };
+            let vote =
+                ReportedVote { round: cast.round, id: cast.signed.id(), vote: self.ballot(cast.receipt)?.to_vote() };
             Ok(PendingVote { signed: cast.signed, verifiers: cast.verifiers, cast: vote })
         });
         let presettled = self.replica.presettled_from((*lane, 0)).map(|certified| certified.signed.slot());

@@ -1,0 +1,307 @@
+//! The handle through which the rest of a gateway uses the proxy.
+
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use fastset_protocol::{Address, Certificate, Close, Digest, Network, Submission};
+use fastset_setl::Engine;
+use fastset_validator::{
+    Certified, Code, Ledger, Limits, Link, LinkError, Proposal, Reader, Refusal, Reply, Request, StoreError,
+    store::DiskStore,
+    worker::{Worker, call_within},
+};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::sync::{oneshot, watch};
+
+use crate::{
+    Core, Health, LaneView, Progress, Recovery, Until,
+    thread::{Answer, Board, Input, Thread, Waiter},
+};
+
+/// How long the follower gets to catch up, before a refusal that its lag could explain stands.
+const CATCH_UP_WAIT: Duration = Duration::from_secs(1);
+/// How long a question to all validators waits for the last of them.
+const SURVEY_MS: u64 = 2000;
+/// No wait is longer than this, whatever the caller asks.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+/// The weight in the core's queue of an input that carries no message.
+const SMALL_INPUT_BYTES: usize = 1024;
+
+/// A running proxy with its follower. It is cheap to clone, and runs until the last clone is dropped.
+#[derive(Clone)]
+pub struct Proxy(Arc<Running>);
+
+struct Running {
+    worker: Worker<Input>,
+    reader: Reader,
+    network: Network,
+    engine: Arc<Engine>,
+    links: Vec<Arc<dyn Link>>,
+    limits: Limits,
+    height: watch::Receiver<u64>,
+    board: watch::Receiver<Board>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.worker.stop();
+    }
+}
+
+fn unavailable(error: LinkError) -> Refusal {
+    match error {
+        LinkError::Overloaded => Refusal::new(Code::Overloaded, "the gateway's queue is full: try again shortly"),
+        _ => Refusal::new(Code::Halted, "the gateway is stopping: try again shortly"),
+    }
+}
+
+fn unreadable(error: StoreError) -> Refusal {
+    Refusal::new(Code::Halted, error.to_string())
+}
+
+impl Proxy {
+    /// Opens the store in `folder`, or creates it, and resumes every message in flight. `links` has one for each
+    /// validator, in the committee's order. Call it within a tokio runtime.
+    pub fn start(
+        folder: &Path,
+        network: Network,
+        links: Vec<Arc<dyn Link>>,
+        limits: Limits,
+    ) -> Result<Self, StoreError> {
+        assert_eq!(links.len(), network.committee().size(), "the proxy needs one link for each validator");
+        let network = network.with_own_checks();
+        let core =
+            Core::open(Arc::new(DiskStore::open(folder, network.id(), None, &limits)?), network.clone(), limits)?;
+        let (reader, engine) = (core.replica().reader().clone(), core.replica().engine().clone());
+        let (set_height, height) = watch::channel(core.replica().height());
+        let (set_board, board) = watch::channel(Board { validators: core.health(0).collect(), ..Board::default() });
+        let mut thread = Thread {
+            core,
+            limits,
+            links: links.clone(),
+            runtime: tokio::runtime::Handle::current(),
+            height: set_height,
+            board: set_board,
+            waiters: Default::default(),
+            swept_at: Instant::now(),
+            progress: Default::default(),
+        };
+        let worker = Worker::start("proxy", limits.queued_bytes, move |inputs, own| thread.turn(inputs, own))?;
+        Ok(Self(Arc::new(Running { worker, reader, network, engine, links, limits, height, board })))
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.0.network
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        &self.0.engine
+    }
+
+    /// A snapshot of what the follower has settled.
+    pub fn ledger(&self) -> Ledger {
+        self.0.reader.ledger()
+    }
+
+    /// The length of the follower's log.
+    pub fn height(&self) -> watch::Receiver<u64> {
+        self.0.height.clone()
+    }
+
+    pub fn validators(&self) -> Vec<Health> {
+        self.0.board.borrow().validators.clone()
+    }
+
+    /// Whether the follower has seen certificates for two messages in one place.
+    pub fn is_halted(&self) -> bool {
+        self.0.board.borrow().is_halted
+    }
+
+    /// Whether messages can settle: a quorum is reachable, and the follower has caught up with it since starting.
+    pub fn is_ready(&self) -> bool {
+        let board = self.0.board.borrow();
+        let reachable = board.validators.iter().filter(|health| health.reachable).count();
+        self.0.worker.is_running()
+            && !board.is_halted
+            && board.caught_up > 0
+            && reachable >= self.network().committee().quorum()
+    }
+
+    /// Checks a message, journals it and sends it on, then waits up to `wait` for it to settle. A repeat is safe.
+    /// Once the future has been polled, the work goes on even if it is dropped.
+    pub async fn submit(&self, submission: Submission, wait: Duration) -> Result<Progress, Refusal> {
+        let submit = |proposal: Arc<Proposal>| async move {
+            let weight = proposal.weight_bytes();
+            self.wait(Until::Settled, wait, weight, |waiter| Input::Submit(proposal, waiter)).await
+        };
+        self.with_second_try(submission, submit).await?.ok_or_else(|| unavailable(LinkError::Stopped))
+    }
+
+    /// The checks of [`Proxy::submit`], with nothing journalled or sent.
+    pub async fn check(&self, submission: Submission) -> Result<(), Refusal> {
+        let check = |proposal: Arc<Proposal>| async move {
+            self.ask_core(proposal.weight_bytes(), |answer| Input::Check(proposal, answer)).await?
+        };
+        self.with_second_try(submission, check).await
+    }
+
+    /// A refusal may only mean that the follower lacks what settled through another gateway a moment ago, or that the
+    /// message is half-signed and has gone stale. Both can be mended.
+    async fn with_second_try<T, F>(
+        &self,
+        submission: Submission,
+        attempt: impl Fn(Arc<Proposal>) -> F,
+    ) -> Result<T, Refusal>
+    where
+        F: Future<Output = Result<T, Refusal>>,
+    {
+        let (proposal, height) = (Arc::new(Proposal::from(submission)), *self.0.height.borrow());
+        let slot = proposal.signed.slot();
+        match attempt(proposal.clone()).await {
+            Err(refusal) if refusal.depends_on_state(slot.nonce) && self.is_ready() => {
+                Box::pin(self.catch_up(CATCH_UP_WAIT)).await;
+                if *self.0.height.borrow() == height { Err(refusal) } else { attempt(proposal).await }
+            }
+            Err(refusal) if refusal.code == Code::BadTime && self.is_ready() => {
+                let rival =
+                    Box::pin(self.lane(slot.account)).await?.rivals.into_iter().find(|rival| rival.id == slot.id);
+                let Some(mut endorsements) = rival.map(|rival| rival.votes) else { return Err(refusal) };
+                endorsements.retain(|cast| cast.round == 0);
+                attempt(Arc::new(Proposal { endorsements, ..Proposal::clone(&proposal) })).await
+            }
+            result => result,
+        }
+    }
+
+    /// Takes a certificate that was made elsewhere, and waits up to `wait` for it to settle.
+    pub async fn post_certificate(&self, certificate: Certificate, wait: Duration) -> Result<Progress, Refusal> {
+        self.post(Arc::new(certificate.into()), wait).await
+    }
+
+    async fn post(&self, certified: Arc<Certified>, wait: Duration) -> Result<Progress, Refusal> {
+        let progress =
+            self.wait(Until::Settled, wait, certified.weight_bytes(), |waiter| Input::Post(certified, waiter));
+        progress.await?.ok_or_else(|| unavailable(LinkError::Stopped))
+    }
+
+    /// How far a message has got, waiting up to `wait` for it to get as far as `until`. It need not be known yet.
+    pub async fn progress(&self, id: Digest, until: Until, wait: Duration) -> Result<Option<Progress>, Refusal> {
+        match Progress::in_ledger(&self.ledger(), &id).map_err(unreadable)? {
+            None => self.wait(until, wait, SMALL_INPUT_BYTES, |waiter| Input::Watch(id, waiter)).await,
+            settled => Ok(settled),
+        }
+    }
+
+    /// Messages in flight, in order of lane and nonce, for the lanes after this one.
+    pub async fn flights(&self, after: Option<Address>, limit: usize) -> Result<Vec<Progress>, Refusal> {
+        self.read(move |core| Ok(core.flights(after).take(limit).collect())).await
+    }
+
+    /// The message in flight for a lane's next nonce.
+    pub async fn flight(&self, lane: Address) -> Result<Option<Progress>, Refusal> {
+        self.read(move |core| Ok(core.flight(&(lane, core.replica().account(&lane)?.nonce)))).await
+    }
+
+    /// Waits, up to `wait`, until the follower has settled all that n - f validators had when this was called.
+    pub async fn catch_up(&self, wait: Duration) -> bool {
+        let Ok(hurry) = self.ask_core(SMALL_INPUT_BYTES, Input::Hurry).await else { return false };
+        let mut board = self.0.board.clone();
+        tokio::time::timeout(wait, board.wait_for(|board| board.caught_up >= hurry)).await.is_ok_and(|met| met.is_ok())
+    }
+
+    /// Asks every validator what holds a lane's next nonce.
+    pub async fn lane(&self, account: Address) -> Result<LaneView, Refusal> {
+        let replies = self.survey(Request::Lane(account)).await;
+        let nonce = self.ledger().account(&account).map_err(unreadable)?.nonce;
+        if replies.iter().any(|reply| matches!(reply, Some(Reply::Lane(lane)) if lane.nonce > nonce)) {
+            self.catch_up(CATCH_UP_WAIT).await;
+        }
+        let next = move |core: &mut Core| Ok((account, core.replica().account(&account)?.nonce));
+        let (place, own) = self.read(move |core| next(core).map(|place| (place, core.flight(&place)))).await?;
+        Ok(LaneView::new(self.network().committee(), place, &self.signer(&account)?, &replies, own.as_ref()))
+    }
+
+    /// Has every validator close a round of a lane's next nonce, and gathers their reports.
+    pub async fn close(&self, close: Close) -> Result<Recovery, Refusal> {
+        self.catch_up(CATCH_UP_WAIT).await;
+        match self.read(move |core| core.replica().check_close(&close)).await? {
+            Err(refusal) if refusal.expected_nonce.is_none_or(|next| next < close.nonce) => return Err(refusal),
+            _ => {}
+        }
+        let replies = self.survey(Request::Close(close)).await;
+        let (mut recovery, certified) =
+            Recovery::new(self.network().committee(), &close, &self.signer(&close.account)?, &replies);
+        if let Some(certified) = certified {
+            recovery.certified = Some(self.post(certified, CATCH_UP_WAIT).await?);
+        }
+        Ok(recovery)
+    }
+
+    /// Passes a request to one validator, by its index in the committee. The reply is not checked.
+    pub async fn ask(&self, validator: usize, request: Request) -> Result<Reply, LinkError> {
+        let link =
+            self.0.links.get(validator).ok_or_else(|| LinkError::Unreachable("there is no such validator".into()))?;
+        call_within(&**link, request, self.0.limits.timeout_ms).await
+    }
+
+    /// Waits until the proxy stops, which it does by itself only when its store fails.
+    pub async fn stopped(&self) -> Result<(), StoreError> {
+        self.0.worker.stopped().await
+    }
+
+    /// Stops after the present commit. What is in flight resumes at the next start.
+    pub async fn shutdown(&self) -> Result<(), StoreError> {
+        self.0.worker.shutdown().await
+    }
+
+    fn signer(&self, lane: &Address) -> Result<Address, Refusal> {
+        Ok(self.ledger().with_state(|state| self.engine().signer(state, lane)).map_err(unreadable)??)
+    }
+
+    /// Each validator's reply, in the committee's order.
+    async fn survey(&self, request: Request) -> Vec<Option<Reply>> {
+        let mut calls = FuturesUnordered::new();
+        for (index, link) in self.0.links.iter().cloned().enumerate() {
+            let request = request.clone();
+            calls.push(async move { (index, call_within(&*link, request, SURVEY_MS).await) });
+        }
+        let mut replies = vec![None; calls.len()];
+        while let Some((index, reply)) = calls.next().await {
+            replies[index] = reply.ok();
+        }
+        replies
+    }
+
+    async fn ask_core<T>(
+        &self,
+        weight_bytes: usize,
+        input: impl FnOnce(oneshot::Sender<T>) -> Input,
+    ) -> Result<T, Refusal> {
+        let (answer, answered) = oneshot::channel();
+        self.0.worker.send(input(answer), weight_bytes).map_err(unavailable)?;
+        answered.await.map_err(|_| unavailable(LinkError::Stopped))
+    }
+
+    async fn wait(
+        &self,
+        until: Until,
+        wait: Duration,
+        weight_bytes: usize,
+        input: impl FnOnce(Waiter) -> Input,
+    ) -> Answer {
+        let deadline = Instant::now() + wait.min(LONGEST_WAIT);
+        self.ask_core(weight_bytes, |answer| input(Waiter { until, deadline, answer })).await?
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&mut Core) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let task =
+            |answer: oneshot::Sender<T>| Input::Read(Box::new(|core| read(core).map(|value| drop(answer.send(value)))));
+        self.ask_core(SMALL_INPUT_BYTES, task).await
+    }
+}
