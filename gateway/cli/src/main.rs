@@ -6,6 +6,7 @@
 #[macro_use]
 mod output;
 
+mod contracts;
 mod files;
 mod logging;
 mod operate;
@@ -27,8 +28,15 @@ struct Cli {
     logging: logging::Args,
 }
 
+#[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 #[derive(Subcommand)]
 enum Command {
+    /// Test contracts with scenarios, in memory or on a gateway
+    Run(contracts::run::Args),
+    /// Prove templates safe to run in parallel, or show their race
+    Check(contracts::check::Args),
+    /// List the example contracts, or write them to a folder
+    Examples(contracts::examples::Args),
     /// Assemble a genesis file from the validators' public addresses
     Genesis(operate::genesis::Args),
 }
@@ -36,6 +44,9 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Run(args) => contracts::run::run(args).await,
+            Self::Check(args) => contracts::check::run(args).await,
+            Self::Examples(args) => contracts::examples::run(args).await,
             Self::Genesis(args) => operate::genesis::run(args).await,
         }
     }
