@@ -1,4 +1,4 @@
-//! Counting open connections, in all and by client.
+//! Counting connections or requests, in all and by client.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::Client;
 
 /// A bounded number of places, of which one client may hold only some.
-pub(crate) struct Places {
+pub struct Places {
     max_total: usize,
     max_per_client: usize,
     taken: Mutex<Taken>,
@@ -23,18 +23,18 @@ struct Taken {
 }
 
 /// Gives its place back when dropped.
-pub(crate) struct Place {
+pub struct Place {
     places: Arc<Places>,
     client: Option<Client>,
 }
 
 impl Places {
-    pub(crate) fn new(max_total: usize, max_per_client: usize) -> Arc<Self> {
+    pub fn new(max_total: usize, max_per_client: usize) -> Arc<Self> {
         Arc::new(Self { max_total, max_per_client, taken: Mutex::default() })
     }
 
     /// Takes a place, if one is free. With no client, only the total counts.
-    pub(crate) fn take(self: &Arc<Self>, client: Option<Client>) -> Option<Place> {
+    pub fn take(self: &Arc<Self>, client: Option<Client>) -> Option<Place> {
         let mut taken = self.taken.lock();
         let held = client.map(|client| taken.by_client.get(&client).copied().unwrap_or(0));
         if taken.total >= self.max_total || held.is_some_and(|held| held >= self.max_per_client) {

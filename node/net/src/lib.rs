@@ -30,6 +30,7 @@ mod server;
 mod tls;
 
 pub use address::{Client, Networks};
+pub use admission::{Place, Places};
 pub use client::{BodyError, client_builder, read_bounded};
 pub use error::{Error, causes};
 pub use limiter::{Rate, RateLimiter};

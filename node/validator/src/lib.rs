@@ -24,6 +24,7 @@
 
 mod backoff;
 mod ballot;
+pub mod http;
 mod ledger;
 mod limits;
 mod message;
