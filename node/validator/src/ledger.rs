@@ -42,6 +42,26 @@ pub struct Entry {
     pub settled_at_ms: u64,
 }
 
+impl Entry {
+    /// An entry with no effects and no votes, for tests that make up a log.
+    #[doc(hidden)]
+    pub fn new(position: u64, message: Message, signature: Signature) -> Self {
+        Self {
+            position,
+            id: message.id(),
+            message,
+            signature,
+            round: 0,
+            skipped: false,
+            voters: 0,
+            effects: Vec::new(),
+            verifiers: Vec::new(),
+            received_at_ms: None,
+            settled_at_ms: 0,
+        }
+    }
+}
+
 /// Hands out snapshots of one replica's store.
 #[derive(Clone)]
 pub struct Reader {
