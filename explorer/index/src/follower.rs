@@ -1,0 +1,109 @@
+//! What the index needs from the follower. Tests and the benchmark stand in a log of their own.
+
+use fastset_protocol::{Address, Digest, Network};
+use fastset_proxy::Proxy;
+use fastset_setl::{Engine, Value};
+use fastset_validator::{Entry, Ledger, StoreError};
+use tokio::sync::watch;
+
+use crate::error::{Error, Result};
+
+/// A source of settled messages.
+pub trait Follower: Send + Sync + 'static {
+    fn network(&self) -> &Network;
+    /// The length of the log, which grows only after a snapshot would show it.
+    fn height(&self) -> watch::Receiver<u64>;
+    fn snapshot(&self) -> Box<dyn Log>;
+}
+
+/// The follower's log and state at one moment. Its methods may wait for the disk.
+pub trait Log: Send + Sync {
+    fn height(&self) -> Result<u64>;
+    fn entry(&self, position: u64) -> Result<Option<Entry>>;
+    /// Consecutive entries. There may be fewer than `limit`, even before the end.
+    fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>>;
+    fn position_of(&self, id: &Digest) -> Result<Option<u64>>;
+    fn balance(&self, account: &Address) -> Result<u128>;
+    /// What kind of token a contract is, if it is one.
+    fn token(&self, contract: &Address) -> Result<Option<Token>>;
+}
+
+/// A contract that keeps balances.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Token {
+    /// Its first `String` argument.
+    pub name: Option<String>,
+}
+
+impl Follower for Proxy {
+    fn network(&self) -> &Network {
+        self.network()
+    }
+
+    fn height(&self) -> watch::Receiver<u64> {
+        self.height()
+    }
+
+    fn snapshot(&self) -> Box<dyn Log> {
+        Box::new(Snapshot { ledger: self.ledger(), proxy: self.clone() })
+    }
+}
+
+struct Snapshot {
+    ledger: Ledger,
+    proxy: Proxy,
+}
+
+impl Log for Snapshot {
+    fn height(&self) -> Result<u64> {
+        Ok(self.ledger.height()?)
+    }
+
+    fn entry(&self, position: u64) -> Result<Option<Entry>> {
+        Ok(self.ledger.entry(position)?)
+    }
+
+    fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>> {
+        Ok(self.ledger.entries(from, limit)?)
+    }
+
+    fn position_of(&self, id: &Digest) -> Result<Option<u64>> {
+        Ok(self.ledger.position_of(id)?)
+    }
+
+    fn balance(&self, account: &Address) -> Result<u128> {
+        Ok(self.ledger.account(account)?.balance)
+    }
+
+    fn token(&self, contract: &Address) -> Result<Option<Token>> {
+        let engine: &Engine = self.proxy.engine();
+        // A contract that cannot be described is still listed, only not as a token.
+        let description = self.ledger.with_state(|state| engine.describe(state, contract))?.ok().flatten();
+        Ok(description.filter(|description| description.outline.is_token).map(|description| Token {
+            name: description.arguments.iter().find_map(|argument| match argument {
+                Value::String(name) if !name.trim().is_empty() => Some(name.to_string()),
+                _ => None,
+            }),
+        }))
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error.to_string())
+    }
+}
+
+/// Runs work that reads the follower's store away from the threads that serve requests.
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        Err(error) if error.is_panic() => Err(Error::Store(error.to_string())),
+        Err(_) => Err(Error::stopped()),
+    }
+}
+
+/// About how much memory an entry takes.
+pub(crate) fn size_bytes(entry: &Entry) -> usize {
+    entry.message.claims.len() + size_of_val(entry.effects.as_slice()) + size_of_val(entry.verifiers.as_slice())
+}

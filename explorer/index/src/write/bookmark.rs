@@ -1,0 +1,102 @@
+//! A writer's place in its follower's log, and the check that the log is still the one that it was.
+
+use std::{fs, io, path::Path};
+
+use fastset_protocol::Digest;
+use fastset_validator::Entry;
+
+use crate::{
+    Location, Log,
+    database::{Session, cannot_open, sql},
+    error::{Error, Result},
+    follower::blocking,
+};
+
+/// In a gateway's folder: the name of its row in a shared index. Losing it costs only one pass over the log.
+const NAME_FILE: &str = "index-name";
+
+const EMPTY_EVERY_TABLE: &str = "
+    DELETE FROM counters; DELETE FROM followers; DELETE FROM messages; DELETE FROM postings; DELETE FROM runs;
+    DELETE FROM merges; DELETE FROM accounts; DELETE FROM holdings; DELETE FROM known; DELETE FROM creations;
+    DELETE FROM activity";
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Bookmark {
+    name: u64,
+    /// How many of the follower's entries are in the index.
+    pub(super) position: u64,
+    /// The follower holds every message up to this sequence number.
+    pub(super) held: u64,
+}
+
+/// Tells one follower's entry from another's for the same message. Followers settle in different orders, so two logs
+/// can have the same id at one position and different ids before it.
+pub(super) fn mark(entry: &Entry) -> Digest {
+    Digest::of_parts(&[&entry.id.0, &entry.settled_at_ms.to_be_bytes()])
+}
+
+impl Bookmark {
+    /// The saved place, if the follower's log agrees with it. Otherwise the follower's folder has been replaced, and
+    /// its log is read from the start: into an emptied index on SQLite, where sequence numbers are its positions.
+    pub(super) async fn find(transaction: &mut Session, location: &Location, log: Box<dyn Log>) -> Result<Self> {
+        let file = match location {
+            Location::Folder(_) => None,
+            Location::Postgres { folder, .. } => Some(folder.join(NAME_FILE)),
+        };
+        let name = file.as_deref().and_then(read_name).unwrap_or(0);
+        let query = sql!("SELECT position, held, mark FROM followers WHERE name = ?", name);
+        let saved = transaction.one(query, |row| Ok((row.number(0)?, row.number(1)?, row.digest(2)?))).await?;
+        if let Some((position, held, saved_mark)) = saved {
+            if position == 0 || blocking(move || log.entry(position - 1)).await?.as_ref().map(mark) == Some(saved_mark)
+            {
+                return Ok(Self { name, position, held });
+            }
+            tracing::warn!("the follower's log is not the one that was indexed, so it is indexed from the start");
+        }
+        let name = match &file {
+            Some(file) => write_name(file, random()?).map_err(|cause| cannot_open(file.display(), cause))?,
+            None => transaction.script(EMPTY_EVERY_TABLE).await.map(|()| 0)?,
+        };
+        transaction.run(sql!("INSERT INTO followers VALUES (?, 0, ?, 0)", name, Digest([0; 32]))).await?;
+        Ok(Self { name, position: 0, held: 0 })
+    }
+
+    /// The index holds `position` of the follower's messages. If that is all it holds, the follower has them all.
+    pub(super) fn note_head(&mut self, head: u64) {
+        if self.position == head {
+            self.held = head;
+        }
+    }
+
+    /// Fails if the database no longer has this place: it was restored from a backup, say.
+    pub(super) async fn check(&self, session: &mut Session) -> Result<()> {
+        let query = sql!("SELECT count(*) FROM followers WHERE name = ? AND position = ?", self.name, self.position);
+        expect_one(session.number(query).await?)
+    }
+
+    /// Moves past `count` entries, of which the last has `mark`. It fails as [`check`](Self::check) does.
+    pub(super) async fn advance(&mut self, transaction: &mut Session, count: u64, mark: Digest) -> Result<()> {
+        let Self { name, position, held } = *self;
+        self.position += count;
+        let update = "UPDATE followers SET position = ?, mark = ?, held = ? WHERE name = ? AND position = ?";
+        expect_one(transaction.run(sql!(update, self.position, mark, held, name, position)).await?)
+    }
+}
+
+fn expect_one(rows: u64) -> Result<()> {
+    (rows == 1).then_some(()).ok_or_else(|| Error::Unavailable("it no longer has this gateway's last commit".into()))
+}
+
+/// A number above zero that both databases can store.
+pub(super) fn random() -> Result<u64> {
+    Ok(getrandom::u64().map_err(|cause| cannot_open("the system's source of randomness", cause))? >> 1 | 1)
+}
+
+fn read_name(file: &Path) -> Option<u64> {
+    fs::read_to_string(file).ok()?.trim().parse().ok()
+}
+
+fn write_name(file: &Path, name: u64) -> io::Result<u64> {
+    file.parent().map_or(Ok(()), fs::create_dir_all)?;
+    fs::write(file, format!("{name}\n")).map(|()| name)
+}
