@@ -23,7 +23,8 @@ use crate::{
 const SWEEP_ROWS: usize = 256;
 
 /// How much the queue holds, and for how long.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct QueueLimits {
     /// Messages that have ended count too, but are dropped to make room.
     pub max_messages: u64,
