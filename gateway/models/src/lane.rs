@@ -1,7 +1,7 @@
 //! Votes, what single validators hold, and the recovery of locked lanes.
 
 use fastset_protocol::{
-    Address, Certificate, Digest, Message, Report, Vote,
+    Address, Certificate, Digest, Message, Report, Verification, Vote,
     decimal::{self, Decimal},
 };
 use serde::{Deserialize, Serialize};
@@ -62,6 +62,9 @@ pub struct PendingVote {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<Message>,
     pub vote: Vote,
+    /// The verifiers' signatures that it was shown.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub verifiers: Vec<Verification>,
 }
 
 /// What stands at a lane's next nonce, by the word of the validators who answered.
@@ -90,7 +93,7 @@ pub enum LaneState {
     Free,
     /// A message has votes, and can still get a quorum.
     Pending,
-    /// No message can get a quorum in this round, and recovery can free the lane.
+    /// The nonce is held by votes that no gateway is known to be finishing. Recovery may free it.
     Locked,
     /// Several messages may each have a hidden certificate, so no safe recovery exists.
     Unrecoverable,
@@ -103,7 +106,11 @@ pub struct Rival {
     pub round: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<Message>,
+    /// Who voted for it in that round.
     pub voters: Vec<Address>,
+    /// Its verifiers' signatures, to send again with a retry.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub verifiers: Vec<Verification>,
 }
 
 /// What the validators reported when a round was closed.

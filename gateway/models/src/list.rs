@@ -152,9 +152,6 @@ pub struct AccountFilter {
     /// Only those of this kind.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kind: Option<Kind>,
-    /// Only those that this user owns.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub owner: Option<Address>,
     /// The most items to return.
     #[param(minimum = 1, maximum = 200, default = 50)]
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -57,13 +57,10 @@ pub struct ValidatorHealth {
     #[serde(with = "decimal")]
     #[schema(value_type = Decimal)]
     pub height: u64,
-    /// How long its answers take, in microseconds.
+    /// How long its last batch of votes took, in milliseconds.
     #[serde(default, skip_serializing_if = "Option::is_none", with = "decimal::optional")]
     #[schema(value_type = Option<Decimal>)]
-    pub latency_us: Option<u64>,
-    /// Why it cannot be reached.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub error: Option<String>,
+    pub latency_ms: Option<u64>,
 }
 
 /// A gateway that is ready.

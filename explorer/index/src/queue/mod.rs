@@ -139,6 +139,11 @@ impl Queue {
         self.flights.as_ref()
     }
 
+    /// How much the queue holds, and for how long.
+    pub fn limits(&self) -> QueueLimits {
+        self.limits
+    }
+
     /// Closes the database. Later calls on any clone fail.
     pub async fn close(&self) {
         self.database.close().await;
