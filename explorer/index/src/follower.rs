@@ -105,5 +105,8 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T>
 
 /// About how much memory an entry takes.
 pub(crate) fn size_bytes(entry: &Entry) -> usize {
-    entry.message.claims.len() + size_of_val(entry.effects.as_slice()) + size_of_val(entry.verifiers.as_slice())
+    // A short message can copy large values out of the state and into its effects.
+    let values_bytes = postcard::serialize_with_flavor(&entry.effects, postcard::ser_flavors::Size::default());
+    let lists_bytes = size_of_val(entry.effects.as_slice()) + size_of_val(entry.verifiers.as_slice());
+    entry.message.claims.len() + lists_bytes + values_bytes.unwrap_or(0)
 }

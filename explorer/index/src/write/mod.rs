@@ -178,7 +178,7 @@ impl Writer {
     }
 
     async fn step(&mut self) -> Result<()> {
-        let height = *self.shared.height.borrow();
+        let height = self.shared.follower.snapshot().height()?;
         if height > self.bookmark.position {
             let started = Instant::now();
             let batch = self.gather().await?;

@@ -4,7 +4,7 @@ use fastset_index::{
     Count, CreationFilter, Cursor, Direction, Filter, Index, MessageKind, PageRequest, Resolution, Tuning,
 };
 use fastset_protocol::{Address, Digest, Kind};
-use fastset_setl::Effect;
+use fastset_setl::{Effect, Value};
 use fastset_validator::Entry;
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
@@ -314,7 +314,12 @@ async fn a_sparse_match_is_reached_in_bounded_pages(place: Place) {
 
 async fn large_messages_shorten_a_page(place: Place) {
     let mut log: Vec<_> = (0..20).map(|nonce| payment(user(0), user(1), nonce)).collect();
-    log.iter_mut().for_each(|entry| entry.message.claims = " ".repeat(256 << 10));
+    let text = " ".repeat(128 << 10);
+    let claim =
+        Effect::Claimed { issuer: user(0), digest: Digest([0; 32]), values: vec![Value::String(text.as_str().into())] };
+    for entry in &mut log {
+        (entry.message.claims, entry.effects) = (text.clone(), vec![claim.clone()]);
+    }
     let index = place.start(&TestFollower::new(&log), Tuning::default()).await;
     assert_eq!(index.messages(&Filter::default(), PageRequest::first(200)).await.unwrap().items.len(), 8);
     assert_eq!(ids(&index, Filter::default(), 200).await.len(), 20);
