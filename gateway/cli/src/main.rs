@@ -9,6 +9,7 @@ mod output;
 mod contracts;
 mod files;
 mod logging;
+mod manual;
 mod operate;
 
 use std::process::ExitCode;
@@ -39,6 +40,10 @@ enum Command {
     Examples(contracts::examples::Args),
     /// Assemble a genesis file from the validators' public addresses
     Genesis(operate::genesis::Args),
+    /// Print a completion script for a shell
+    Completions(manual::CompletionsArgs),
+    /// Print the man page, or write one for every command
+    Man(manual::ManArgs),
 }
 
 impl Command {
@@ -48,6 +53,8 @@ impl Command {
             Self::Check(args) => contracts::check::run(args).await,
             Self::Examples(args) => contracts::examples::run(args).await,
             Self::Genesis(args) => operate::genesis::run(args).await,
+            Self::Completions(args) => manual::completions(args),
+            Self::Man(args) => manual::man(args),
         }
     }
 }
