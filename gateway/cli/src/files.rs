@@ -34,7 +34,6 @@ pub fn read_genesis(path: &Path) -> anyhow::Result<Network> {
 /// Who may read a new file.
 #[derive(Clone, Copy)]
 pub enum Readers {
-    #[allow(dead_code)]
     Owner,
     Anyone,
 }
@@ -66,6 +65,21 @@ pub fn create(path: &Path, contents: &str, readers: Readers) -> anyhow::Result<(
 /// The folder that holds a file.
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Creates a folder that only its owner can enter, unless it exists.
+pub fn create_folder(path: &Path) -> io::Result<()> {
+    let mut builder = std::fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    if path.is_dir() {
+        return Ok(());
+    }
+    if path.exists() {
+        return Err(io::Error::new(io::ErrorKind::NotADirectory, "it is a file, not a folder"));
+    }
+    builder.recursive(true).create(path)?;
+    sync_folder(folder_of(path))
 }
 
 /// Makes the names in a folder durable.

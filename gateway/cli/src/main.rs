@@ -11,6 +11,7 @@ mod files;
 mod logging;
 mod manual;
 mod operate;
+mod serve;
 
 use std::process::ExitCode;
 
@@ -32,14 +33,24 @@ struct Cli {
 #[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 #[derive(Subcommand)]
 enum Command {
+    /// Run a development network: validators, gateway, explorer and faucet in one process
+    Dev(serve::dev::Args),
     /// Test contracts with scenarios, in memory or on a gateway
     Run(contracts::run::Args),
     /// Prove templates safe to run in parallel, or show their race
     Check(contracts::check::Args),
     /// List the example contracts, or write them to a folder
     Examples(contracts::examples::Args),
+    /// Write the genesis, keys and configuration of a network of separate processes
+    Init(operate::init::Args),
     /// Assemble a genesis file from the validators' public addresses
     Genesis(operate::genesis::Args),
+    /// Run one validator
+    Validator(serve::validator::Args),
+    /// Run a gateway: the REST API and the explorer, in front of validators
+    Gateway(serve::gateway::Args),
+    /// Check that the validators hold the same state, and that the supply is whole
+    Audit(operate::audit::Args),
     /// Print a completion script for a shell
     Completions(manual::CompletionsArgs),
     /// Print the man page, or write one for every command
@@ -49,10 +60,15 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Dev(args) => serve::dev::run(args).await,
             Self::Run(args) => contracts::run::run(args).await,
             Self::Check(args) => contracts::check::run(args).await,
             Self::Examples(args) => contracts::examples::run(args).await,
+            Self::Init(args) => operate::init::run(args).await,
             Self::Genesis(args) => operate::genesis::run(args).await,
+            Self::Validator(args) => serve::validator::run(args).await,
+            Self::Gateway(args) => serve::gateway::run(args).await,
+            Self::Audit(args) => operate::audit::run(args).await,
             Self::Completions(args) => manual::completions(args),
             Self::Man(args) => manual::man(args),
         }

@@ -1,0 +1,211 @@
+//! The configuration files of validators and gateways, and what their shared keys lead to.
+
+use std::{
+    collections::BTreeMap,
+    net::{Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, bail, ensure};
+use fastset_index::QueueLimits;
+use fastset_net::{Identity, Networks, Rate, ServerLimits};
+use fastset_protocol::{Address, Network};
+use fastset_validator::{
+    BoxFuture, Limits, Link, LinkError, Reply, Request,
+    http::{HttpLimits, HttpLink},
+};
+use reqwest::Url;
+use serde::Deserialize;
+
+use super::source::Source;
+use crate::files;
+
+pub const GATEWAY_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+
+/// A key that [`Source::read`] or [`Committee::load`] reads.
+type Elsewhere = serde::de::IgnoredAny;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ValidatorFile {
+    #[serde(default, rename = "format")]
+    _format: Elsewhere,
+    #[serde(default, rename = "genesis")]
+    _genesis: Elsewhere,
+    pub key: PathBuf,
+    pub data: Option<PathBuf>,
+    pub listen: SocketAddr,
+    #[serde(default)]
+    pub privileged: Networks,
+    #[serde(default)]
+    pub trusted_proxies: Networks,
+    #[serde(default, rename = "authorities")]
+    _authorities: Elsewhere,
+    #[serde(default, rename = "validators")]
+    _validators: Elsewhere,
+    pub tls: Option<Tls>,
+    #[serde(default)]
+    pub server: ServerLimits,
+    #[serde(default)]
+    pub requests: HttpLimits,
+    #[serde(default)]
+    pub store: Limits,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GatewayFile {
+    #[serde(default, rename = "format")]
+    _format: Elsewhere,
+    #[serde(default, rename = "genesis")]
+    _genesis: Elsewhere,
+    pub data: Option<PathBuf>,
+    pub listen: Option<SocketAddr>,
+    pub index: Option<Database>,
+    #[serde(default)]
+    pub development: bool,
+    #[serde(default)]
+    pub privileged: Networks,
+    #[serde(default)]
+    pub trusted_proxies: Networks,
+    #[serde(default, rename = "authorities")]
+    _authorities: Elsewhere,
+    #[serde(default, rename = "validators")]
+    _validators: Elsewhere,
+    pub tls: Option<Tls>,
+    pub faucet: Option<Faucet>,
+    #[serde(default)]
+    pub server: ServerLimits,
+    #[serde(default)]
+    pub requests: fastset_api::Limits,
+    #[serde(default)]
+    pub queue: QueueLimits,
+    #[serde(default)]
+    pub store: Limits,
+}
+
+/// The keys that both kinds of file have, and that are enough to reach the validators.
+#[derive(Deserialize)]
+struct CommitteeFile {
+    genesis: PathBuf,
+    authorities: Option<PathBuf>,
+    validators: Urls,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Faucet {
+    pub key: PathBuf,
+    pub max_amount: Option<Amount>,
+    pub rate: Option<Rate>,
+}
+
+/// An amount in quotes, as TOML's own integers stop at 63 bits.
+#[derive(Deserialize)]
+pub struct Amount(#[serde(with = "fastset_protocol::decimal")] pub u128);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    certificate: PathBuf,
+    key: PathBuf,
+}
+
+impl Tls {
+    pub fn load(&self, source: &Source) -> anyhow::Result<Identity> {
+        let (certificate, key) = (source.resolve(&self.certificate), source.resolve(&self.key));
+        Identity::from_files(&certificate, &key).map_err(|error| {
+            let is_key = matches!(&error, fastset_net::Error::Tls { path, .. } if *path == key);
+            anyhow::Error::from(error).context(source.place(&["tls", if is_key { "key" } else { "certificate" }]))
+        })
+    }
+}
+
+/// The URL of a PostgreSQL database. No error quotes it, as it may hold a password.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Database(pub String);
+
+impl TryFrom<String> for Database {
+    type Error = anyhow::Error;
+
+    fn try_from(url: String) -> anyhow::Result<Self> {
+        let is_postgres = ["postgres://", "postgresql://"].iter().any(|scheme| url.trim().starts_with(scheme));
+        ensure!(is_postgres, "the index's URL must start with postgres://; leave it out to use SQLite");
+        Ok(Self(url.trim().to_owned()))
+    }
+}
+
+/// The URL of a server.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Endpoint(pub Url);
+
+impl TryFrom<String> for Endpoint {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> anyhow::Result<Self> {
+        match Url::parse(text.trim()) {
+            Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
+            _ => bail!("expected a URL such as https://example.org:9100"),
+        }
+    }
+}
+
+/// Where each validator is, by its address.
+pub type Urls = BTreeMap<Address, Endpoint>;
+
+/// A network, and the way to those of its validators that have a URL.
+pub struct Committee {
+    pub network: Network,
+    /// In the committee's order.
+    pub links: Vec<Option<HttpLink>>,
+}
+
+impl Committee {
+    pub fn load(source: &Source, timeout_ms: u64) -> anyhow::Result<Self> {
+        let file: CommitteeFile = source.parse()?;
+        ensure!(timeout_ms > 0, "{}: no validator could answer in no time", source.place(&["store", "timeout_ms"]));
+        let network = source.load(&["genesis"], &file.genesis, files::read_genesis)?;
+        if let Some(stranger) = file.validators.keys().find(|address| network.committee().index_of(address).is_none()) {
+            bail!("{}: the genesis has no such validator", source.place(&["validators", &stranger.to_string()]));
+        }
+        let authorities = file.authorities.as_ref().map(|path| source.resolve(path));
+        let builder = fastset_net::client_builder(authorities.as_deref());
+        let client = builder.with_context(|| source.place(&["authorities"]))?.build()?;
+        Ok(Self::new(network, &file.validators, &client, timeout_ms))
+    }
+
+    pub fn new(network: Network, urls: &Urls, client: &reqwest::Client, timeout_ms: u64) -> Self {
+        let timeout = Duration::from_millis(timeout_ms);
+        let link = |&address: &Address| {
+            urls.get(&address).map(|url| HttpLink::new(client.clone(), &url.0, network.id(), address, timeout))
+        };
+        Self { links: network.committee().validators().iter().map(link).collect(), network }
+    }
+
+    /// A link for every validator. One with no URL counts as down.
+    pub fn all_links(&self) -> Vec<Arc<dyn Link>> {
+        let shared = |link: &Option<HttpLink>| match link {
+            Some(link) => Arc::new(link.clone()) as Arc<dyn Link>,
+            None => Arc::new(Unlisted),
+        };
+        self.links.iter().map(shared).collect()
+    }
+}
+
+struct Unlisted;
+
+impl Link for Unlisted {
+    fn call(&self, _: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
+        Box::pin(async { Err(LinkError::Unreachable("the configuration gives no URL for it".into())) })
+    }
+}
+
+/// The data folder: the one on the command line, or else the file's.
+pub fn data_folder(source: &Source, flag: Option<PathBuf>, key: Option<&Path>) -> anyhow::Result<PathBuf> {
+    let folder = flag.or_else(|| key.map(|path| source.resolve(path)));
+    folder.with_context(|| format!("{}: name the data folder there, or with --data", source.place(&["data"])))
+}

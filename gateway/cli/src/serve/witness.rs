@@ -1,0 +1,53 @@
+//! Catching a store that has forgotten votes, by the votes that peers still hold.
+//!
+//! A vote carries the length of the voter's log, which was on disk before the vote left. So a good vote of ours from
+//! a greater height proves that the store is an old copy. Finding none proves nothing: peers may be down.
+
+use std::{sync::Arc, time::Duration};
+
+use fastset_protocol::{Address, Committee};
+use fastset_validator::{Certified, Link, Reply, Request, Slot};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+
+/// How many certificates are read at each of the two places in a peer's log.
+const SAMPLE: usize = 128;
+/// A peer that hangs delays the start by this much.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Looks for a vote that `validator` cast at the height `from_height` or above, and gives that vote's height.
+pub async fn find_vote(
+    peers: &[Arc<dyn Link>],
+    committee: &Committee,
+    validator: Address,
+    from_height: u64,
+) -> Option<u64> {
+    let own_vote = |certified: &Arc<Certified>| {
+        let (id, votes) = (certified.signed.id(), certified.to_certificate().votes);
+        let vote = votes.iter().find(|vote| vote.validator == validator && vote.height >= from_height)?;
+        committee.signer_of(&vote.signed_root(&id, certified.round)?).map(|_| vote.height)
+    };
+    let others = peers.iter().zip(committee.validators()).filter(|(_, address)| **address != validator);
+    let mut samples: FuturesUnordered<_> = others.map(|(peer, _)| sample(&**peer, from_height)).collect();
+    let search = async {
+        while let Some(certificates) = samples.next().await {
+            if let Some(height) = certificates.iter().flatten().find_map(own_vote) {
+                return Some(height);
+            }
+        }
+        None
+    };
+    tokio::time::timeout(PATIENCE, search).await.ok().flatten()
+}
+
+/// The certificates from where the store ends, and the peer's latest.
+async fn sample(peer: &dyn Link, from: u64) -> Option<Vec<Arc<Certified>>> {
+    let list = async |from| match peer.call(Request::Log { from, limit: SAMPLE }).await {
+        Ok(Reply::Log { height, slots }) => Some((height, slots)),
+        _ => None,
+    };
+    let (height, first) = list(from).await?;
+    let (_, last) = list(height.saturating_sub(SAMPLE as u64)).await?;
+    let places = first.iter().take(SAMPLE).chain(last.iter().take(SAMPLE)).map(Slot::place).collect();
+    let Ok(Reply::Certificates(certificates)) = peer.call(Request::Fetch(places)).await else { return None };
+    Some(certificates.into_iter().take(2 * SAMPLE).collect())
+}
