@@ -1,1 +1,62 @@
-//! Tests that drive the real binary from outside.
+//! A harness that runs the real `fastset` binary on loopback, and talks to it as an outside client.
+//!
+//! The binary is the one that `FASTSET` names, or else the one in this build's target folder, which
+//! `cargo build` makes. Every process is killed when its value is dropped, and its log is shown if the test failed.
+
+mod cluster;
+mod gateway;
+mod process;
+mod traffic;
+
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    path::Path,
+    sync::atomic::{AtomicU32, Ordering},
+    time::Duration,
+};
+
+pub use cluster::{Cluster, Layout, Port};
+pub use gateway::Gateway;
+pub use process::{Ended, Process, binary, run};
+pub use traffic::{Acknowledged, Traffic};
+
+/// How long anything may take. It is generous, so that tests pass on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `condition` holds, and fails the test if it does not within [`PATIENCE`].
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !condition().await {
+            tokio::time::sleep(Duration::from_millis(25)).await;
+        }
+    };
+    assert!(tokio::time::timeout(PATIENCE, wait).await.is_ok(), "not within {PATIENCE:?}: {what}");
+}
+
+/// The first of `count` consecutive free ports.
+///
+/// They lie below the range that the kernel gives to clients, and none is handed out twice, as its owner may be
+/// between a kill and a restart.
+pub fn free_ports(count: u16) -> u16 {
+    const FIRST: u32 = 10_000;
+    const RANGE: u32 = 9_900;
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let candidate = || {
+        let offset = std::process::id() % 33 * 300 + TAKEN.fetch_add(count.into(), Ordering::Relaxed);
+        (FIRST + offset % RANGE) as u16
+    };
+    let is_free =
+        |first: &u16| (*first..first + count).all(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
+    std::iter::repeat_with(candidate).take(RANGE as usize).find(is_free).expect("some ports are free")
+}
+
+/// A path as an argument.
+pub fn text(path: &Path) -> &str {
+    path.to_str().expect("temporary folders have plain names")
+}
+
+/// A plain HTTP client that also trusts the authorities in a PEM file.
+pub fn http(authorities: Option<&Path>) -> reqwest::Client {
+    let builder = fastset_net::client_builder(authorities).expect("the authorities can be read");
+    builder.timeout(PATIENCE).pool_max_idle_per_host(0).build().expect("the client can be built")
+}
