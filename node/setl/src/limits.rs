@@ -1,7 +1,11 @@
 //! Every limit on SETL text and on a run. All are part of validity, so every validator must use the same ones.
 
-/// How deep brackets, blocks and operators may nest. Each term of `a + b + c` is one level.
-pub const TREE_DEPTH: usize = 64;
+/// The length of any SETL text. A message has the lower limit of [`fastset_protocol::MAX_CLAIMS_BYTES`].
+pub const TEXT_BYTES: usize = 1 << 20;
+/// How deep brackets, prefix operators and `if` statements may nest. When running, the `if`s of all calls count together.
+pub const NESTING: usize = 64;
+/// How deep the tree of an expression may be. Each term of `a + b + c` is one level.
+pub const TREE_DEPTH: usize = 200;
 /// How deep sets, lists, maps and code may nest inside a value.
 pub const VALUE_DEPTH: usize = 32;
 /// The size of one value: its bytes, and 16 for each of its parts.
@@ -22,3 +26,5 @@ pub const PRODUCT_BITS: usize = 4096;
 pub const SUM_BITS: usize = 16_384;
 /// The work of one message or query, in units of roughly a nanosecond.
 pub const WORK: u64 = 50_000_000;
+/// The steps that the independence checker spends on one template or contract before it answers "unproved".
+pub const CHECKER_STEPS: u64 = 400_000;

@@ -70,7 +70,7 @@ pub(crate) enum Code {
     NegativeAmount = 605,
     Unverifiable = 606,
     Reentry = 607,
-    ParallelLane = 608,
+    AlreadyCreated = 608,
     Damaged = 609,
     Race = 701,
     UnsafeRead = 702,
@@ -240,5 +240,6 @@ fn render(level: Level, [code, message]: [&str; 2], hint: Option<&str>, labels: 
     }
     let group = group.elements(hint.map(|hint| Level::HELP.message(visible(hint))));
     let text = Renderer::plain().term_width(4 * CONTEXT_CHARACTERS).render(&[group]);
-    text.lines().map(str::trim_end).collect::<Vec<_>>().join("\n")
+    // A clipped excerpt has the wrong columns, so its place is given apart, and the snippet's own empty one is dropped.
+    text.lines().map(str::trim_end).filter(|line| line.trim_start() != ":::").collect::<Vec<_>>().join("\n")
 }

@@ -108,6 +108,22 @@ impl Type {
     pub fn is_collection(&self) -> bool {
         matches!(self, Self::Set | Self::List | Self::Map(..))
     }
+
+    pub(crate) fn is_text(&self) -> bool {
+        matches!(self, Self::String | Self::Bytes)
+    }
+
+    pub(crate) fn is_ordered(&self) -> bool {
+        matches!(self, Self::Int | Self::Address) || self.is_text()
+    }
+
+    /// The type of a map's values.
+    pub(crate) fn entry_type(&self) -> Option<&Type> {
+        match self {
+            Self::Map(_, value) => Some(value),
+            _ => None,
+        }
+    }
 }
 
 /// The size of a value, as the limits count it.

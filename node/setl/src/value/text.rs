@@ -41,6 +41,10 @@ impl Value {
     pub fn brief(&self) -> String {
         shorten(self)
     }
+
+    pub(crate) fn typed_brief(&self) -> String {
+        format!("the {} `{}`", self.type_name(), self.brief())
+    }
 }
 
 fn quote(text: &str, f: &mut Formatter) -> fmt::Result {
@@ -91,6 +95,13 @@ impl Display for Action {
 }
 
 impl Type {
+    // What an operation wants, in the words that both the compiler and the interpreter use.
+    pub(crate) const ORDERED: &str = "Int, Address, String or Bytes";
+    pub(crate) const COLLECTION: &str = "a set, list or map";
+    pub(crate) const SIZED: &str = "a set, list, map, String or Bytes";
+    pub(crate) const INDEXED: &str = "a map or list";
+    pub(crate) const SIGNERS: &str = "a Set of signers or one Address";
+
     /// Every type but the maps.
     pub(crate) const PLAIN: [Self; 8] =
         [Self::Int, Self::Bool, Self::String, Self::Bytes, Self::Address, Self::Set, Self::List, Self::Claims];
