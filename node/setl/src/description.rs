@@ -17,7 +17,7 @@ pub struct Outline {
     pub blocks: Vec<BlockInfo>,
     /// Every literal in the source, each once.
     pub literals: Vec<Value>,
-    /// Whether it has a field `balance : Address -> Int` and an instance block `transfer_token(to, amount)`.
+    /// Whether it has a field `balance : Address -> Int`, and an instance block of an `Address` and an `Int` that uses it.
     pub is_token: bool,
 }
 

@@ -117,9 +117,17 @@ impl Program {
 
     fn is_token(&self) -> bool {
         let balances = Type::Map(Type::Address.into(), Type::Int.into());
-        let pays = |block: &Block| block.kind == BlockKind::Instance && block.parameters.len() == 2;
-        self.field("balance", false).is_some_and(|field| self.fields[field].ty == balances)
-            && self.callable("transfer_token").is_some_and(pays)
+        let Some(field) = self.field("balance", false).filter(|field| self.fields[*field].ty == balances) else {
+            return false;
+        };
+        let pays = |block: &Block| {
+            let mut uses_balance = false;
+            block.walk(|expr| uses_balance |= matches!(expr.kind, Kind::Field(used) if used == field));
+            uses_balance
+                && block.kind == BlockKind::Instance
+                && block.required == [Some(Type::Address), Some(Type::Int)]
+        };
+        self.blocks.iter().any(pays)
     }
 }
 
