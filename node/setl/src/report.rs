@@ -228,15 +228,21 @@ impl Finding {
 /// Everything passes through `visible` again, as an error may have come from another machine.
 fn render(level: Level, [code, message]: [&str; 2], hint: Option<&str>, labels: &[Label], name: &str) -> String {
     let mut group = Group::with_title(level.primary_title(visible(message)).id(visible(code)));
-    for (index, label) in labels.iter().enumerate() {
-        let [before, marked, after] = label.excerpt.each_ref().map(|part| visible(part).replace('\n', " "));
-        let kind = if index == 0 { AnnotationKind::Primary } else { AnnotationKind::Context };
-        let note = (!label.note.is_empty()).then(|| visible(&label.note));
-        let mark = kind.span(before.len()..before.len() + marked.len()).label(note);
-        let line = label.line.clamp(1, u32::MAX as usize);
-        let origin = Origin::path(visible(label.origin.as_deref().unwrap_or(name)));
-        group = group.element(origin.line(line).char_column(label.column));
-        group = group.element(Snippet::source(format!("{before}{marked}{after} ")).line_start(line).annotation(mark));
+    let parts = |label: &Label| label.excerpt.each_ref().map(|part| visible(part).replace('\n', " "));
+    let share_a_line = |one: &Label, other: &Label| {
+        (&one.origin, one.line, one.excerpt.concat()) == (&other.origin, other.line, other.excerpt.concat())
+    };
+    let mut kind = AnnotationKind::Primary;
+    for labels in labels.chunk_by(share_a_line) {
+        let (first, line) = (&labels[0], labels[0].line.clamp(1, u32::MAX as usize));
+        let mut snippet = Snippet::source(parts(first).concat() + " ").line_start(line);
+        for label in labels {
+            let ([before, marked, _], note) = (parts(label), (!label.note.is_empty()).then(|| visible(&label.note)));
+            snippet = snippet.annotation(kind.span(before.len()..before.len() + marked.len()).label(note));
+            kind = AnnotationKind::Context;
+        }
+        let origin = Origin::path(visible(first.origin.as_deref().unwrap_or(name)));
+        group = group.element(origin.line(line).char_column(first.column)).element(snippet);
     }
     let group = group.elements(hint.map(|hint| Level::HELP.message(visible(hint))));
     let text = Renderer::plain().term_width(4 * CONTEXT_CHARACTERS).render(&[group]);

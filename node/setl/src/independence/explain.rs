@@ -157,12 +157,16 @@ impl Hazard {
                 "the account, and so who writes the field, is not known",
                 "name the account by its address or a template argument, so that it is known when the contract is created",
             ),
+            Self::AccountKnownLater => (
+                "that depends on the account's code, which a template alone does not show",
+                "each contract is checked again when it is created, and is proved if no other lane can upset the read",
+            ),
             Self::Written { upward: true, .. } => {
                 ("other lanes raise it", "write a guard such as `x >= n` or `x in s`")
             }
             Self::Written { .. } => ("other lanes write it", "read only constants and what your own lane writes"),
         };
-        let message = format!("another lane can upset `{}`: {why}", span.quote(text));
+        let message = format!("another lane may upset `{}`: {why}", span.quote(text));
         let fault = Fault::new(Code::UnsafeRead, message).hint(format!("{idiom}; or check it with {ADMIT}"));
         let fault = fault.noting(span, format!("read {}", reading.explanation()));
         let Self::Written { program, contract, span, .. } = self else { return fault };

@@ -4,7 +4,11 @@ use std::sync::Arc;
 
 use fastset_protocol::{Address, Kind};
 
-use super::{Access, Analysis, Cause, Check, Key, Mode, Obstacle, Rule, World, collect::Use, term::Term};
+use super::{
+    Access, Analysis, Cause, Check, Key, Mode, Obstacle, Rule, World,
+    collect::Use,
+    term::{Head, Term},
+};
 use crate::{
     BlockKind, Type, Value,
     compile::{Program, Reading},
@@ -41,6 +45,8 @@ pub(crate) enum Hazard {
     /// `isSettled` is read in a way that a new claim would change.
     Unsettled,
     UnknownAccount,
+    /// The account will be known when a contract is created, but a template is being checked.
+    AccountKnownLater,
     Written {
         program: Arc<Program>,
         contract: Address,
@@ -151,7 +157,9 @@ impl Analysis {
     ) -> Result<Option<Hazard>> {
         let Target::Field { account, name, keys, usage, is_list } = &read.target else { return Ok(None) };
         let (Some(address), Some(world)) = (self.address(*account), world) else {
-            return Ok(self.rules.has(Rule::AccountsMustBeKnown).then_some(Hazard::UnknownAccount));
+            let is_named = matches!(self.terms.parts(*account).0, Head::Argument(_) | Head::Literal(_));
+            let hazard = if is_named { Hazard::AccountKnownLater } else { Hazard::UnknownAccount };
+            return Ok(self.rules.has(Rule::AccountsMustBeKnown).then_some(hazard));
         };
         let (account, code) = world.code(&address)?;
         let place = crate::run::field_of(&account, &code, name.of(&program.source))?;

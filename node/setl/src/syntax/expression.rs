@@ -172,6 +172,10 @@ impl Parser<'_> {
             return Err(self.unexpected("an operator"));
         }
         self.advance();
+        if self.peek() == Token::Number && matches!(base.kind, Kind::Literal(Value::Int(_))) {
+            let fault = Fault::new(Code::BadLiteral, "there are only whole numbers").at(base.span.to(self.span()));
+            return Err(fault.hint("count in a smaller unit, such as cents"));
+        }
         let name = self.word("the name of a field or block")?;
         let (start, mut operands) = (base.span, vec![base]);
         if self.peek() != Token::OpenRound {

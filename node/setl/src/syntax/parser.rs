@@ -154,7 +154,6 @@ impl<'a> Parser<'a> {
             (Token::Not, Token::In) => Some("write `not x in s`"),
             (Token::Dot, Token::Dot) => Some("`...` stands for something left out; write it in full"),
             (Token::Star, _) if self.previous().of(self.text) == "/" => Some("a comment starts with `//`"),
-            (Token::Number, _) if self.previous().of(self.text) == "." => Some("there are only whole numbers"),
             _ => None,
         };
         Fault::new(Code::Unexpected, format!("expected {wanted}, found {found}")).at(self.span()).or_hint(hint)

@@ -33,7 +33,7 @@ pub enum Value {
     Set(#[serde(deserialize_with = "nested")] Arc<BTreeSet<Value>>),
     List(#[serde(deserialize_with = "nested")] Arc<[Value]>),
     /// It has no zero entries, and is never empty: `{}` is a set, which also serves as the empty map. See [`Value::map`].
-    Map(#[serde(deserialize_with = "nested")] Arc<BTreeMap<Value, Value>>),
+    Map(#[serde(with = "pairs")] Arc<BTreeMap<Value, Value>>),
     /// Code as a value. With no actions it is `skip`.
     Claims(#[serde(deserialize_with = "nested")] Arc<[Action]>),
 }
@@ -76,6 +76,21 @@ fn nested<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Result<T,
         return Err(de::Error::custom("the value is nested too deeply"));
     }
     T::deserialize(input)
+}
+
+/// A map is written as a list of pairs, as JSON allows only strings as keys.
+mod pairs {
+    use super::{Arc, BTreeMap, Deserializer, Value};
+
+    type Entries = Arc<BTreeMap<Value, Value>>;
+
+    pub fn serialize<S: serde::Serializer>(entries: &Entries, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_seq(entries.iter())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Entries, D::Error> {
+        super::nested(input).map(|pairs: Vec<(Value, Value)>| Arc::new(pairs.into_iter().collect()))
+    }
 }
 
 impl Type {

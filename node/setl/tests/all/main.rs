@@ -1,0 +1,12 @@
+//! The language and its checker, through the public interface.
+
+mod accounts;
+mod checker;
+mod diagnostics;
+mod fuzz;
+mod fuzz_targets;
+mod limits;
+mod storage;
+mod tools;
+mod values;
+mod world;
