@@ -1,12 +1,18 @@
 //! `fastset run`: scenarios, in memory or on a real network.
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use fastset_client::Client;
 use fastset_protocol::text::visible;
 use fastset_scenario::Scenario;
 
 use super::count;
+use crate::files;
+
+const MAX_PEM_BYTES: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,10 +22,13 @@ pub struct Args {
     /// Run on this gateway's network, with new keys that its faucet funds, and not in memory
     #[arg(long, value_name = "URL")]
     gateway: Option<String>,
+    /// A PEM file of the authorities to trust for HTTPS, in place of the system's
+    #[arg(long, env = "FASTSET_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let client = args.gateway.as_deref().map(Client::new).transpose()?;
+    let client = args.gateway.as_deref().map(|url| connect(url, args.ca.as_deref())).transpose()?;
     let mut failed = 0;
     for path in &args.files {
         let name = visible(&path.to_string_lossy()).into_owned();
@@ -41,4 +50,13 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         say!("{} passed, {failed} failed", args.files.len() - failed);
     }
     Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn connect(url: &str, ca: Option<&Path>) -> anyhow::Result<Client> {
+    let builder = Client::builder(url);
+    let builder = match ca {
+        Some(path) => builder.authorities(files::read_text(path, MAX_PEM_BYTES)?),
+        None => builder,
+    };
+    Ok(builder.build()?)
 }
