@@ -16,6 +16,8 @@ use crate::backend::{Backend, Letter, Refusal};
 
 /// Fixed, so that every run of a scenario is the same.
 pub(crate) const START_MS: u64 = 1_800_000_000_000;
+/// The work of a run that reads a few dozen rows.
+const ORDINARY_WORK: u64 = 50_000;
 
 static BANK: LazyLock<SecretKey> = LazyLock::new(|| key_of("the bank"));
 static VALIDATOR: LazyLock<SecretKey> = LazyLock::new(|| key_of("the validator"));
@@ -44,6 +46,8 @@ pub(crate) struct Memory {
     nonces: BTreeMap<Address, u64>,
     settled: Vec<Rc<(Message, Letter)>>,
     work: Rc<Cell<u64>>,
+    /// What the interpreter counts, in each run, for compiling the template that is in use.
+    pub compiling_work: u64,
 }
 
 impl Memory {
@@ -53,7 +57,15 @@ impl Memory {
         genesis.policy = policy;
         let network = Network::new(genesis).expect("one validator and one balance make a genesis");
         let (state, engine) = (MemoryState::at_genesis(&network), Arc::new(Engine::new(&network)));
-        Self { network, state, engine, nonces: BTreeMap::new(), settled: Vec::new(), work: Rc::default() }
+        Self {
+            network,
+            state,
+            engine,
+            nonces: BTreeMap::new(),
+            settled: Vec::new(),
+            work: Rc::default(),
+            compiling_work: 0,
+        }
     }
 
     /// The message that a letter would be, if it were the next in its lane.
@@ -70,8 +82,12 @@ impl Memory {
 
     /// Runs a message on any state, and counts the work.
     pub fn run(&self, state: &dyn State, message: &Message, stage: Stage) -> Result<Outcome, fastset_setl::Error> {
-        let (outcome, work) = (self.engine.run(state, message, stage), 3000);
-        self.charge(work);
+        let mut work = 0;
+        let outcome = self.engine.run_metered(state, message, stage, &mut work);
+        // The interpreter counts as if it compiled its code anew and read each row from a disk. Here a cache and memory
+        // serve, so an ordinary run is charged far less. A heavy one is still charged in full.
+        let work = work.saturating_sub(self.compiling_work);
+        self.charge(work - work.min(ORDINARY_WORK) * 7 / 8);
         outcome
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fastset_protocol::Address;
 use fastset_setl::{Value, substitute};
 
-use crate::words::{Kind, Word, code_words, split, words};
+use crate::words::{Kind, code_words, words};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Names(BTreeMap<String, Value>);
@@ -41,13 +41,18 @@ impl Names {
 
 /// For each `template`, `contract` and `instance` statement of a user block, the name that it is given.
 pub(crate) fn creations(code: &str) -> Vec<Option<&str>> {
-    let words = code_words(code);
-    let creates = |words: &[Word]| matches!(words, [head, next, ..] if next.text == "(" && matches!(head.text, "template" | "contract" | "instance"));
-    let name = |statement: &[Word]| match statement {
-        [name, equals, rest @ ..] if equals.text == "=" && creates(rest) => Some(Some(&code[name.span()])),
-        _ => creates(statement).then_some(None),
-    };
-    split(&words, |text| text == ";").into_iter().filter_map(name).collect()
+    let (words, mut names, mut depth) = (code_words(code), Vec::new(), 0);
+    for (place, [word, next]) in words.array_windows().enumerate() {
+        if depth == 0 && next.text == "(" && matches!(word.text, "template" | "contract" | "instance") {
+            match &words[..place] {
+                [.., dot] if dot.text == "." => {}
+                [.., name, equals] if equals.text == "=" => names.push(Some(name.text)),
+                _ => names.push(None),
+            }
+        }
+        depth += word.nesting();
+    }
+    names
 }
 
 /// Whether a name occurs in SETL text.

@@ -228,7 +228,12 @@ impl<'a, B: Backend> Runner<'a, B> {
     }
 
     fn explained(&self, failure: Failure, refusal: &Refusal) -> Failure {
-        let failure = failure.with_hint(self.session.names.label(&refusal.hint));
+        // The language's own advice is to write an address, which a scenario never has to.
+        let failure = match refusal.hint.starts_with("an account is written as") && failure.is_in(&self.scenario.source)
+        {
+            true => failure.with_hint("names come from `people`, from `use`, and from creations: `name = contract(…)`"),
+            false => failure.with_hint(self.session.names.label(&refusal.hint)),
+        };
         match refusal.code {
             Some(code @ "unproved") => {
                 failure.with_code(code).with_note("`policy any` lets a scenario run unproved code")

@@ -112,6 +112,10 @@ impl Failure {
         self.0.line.zip(self.0.column)
     }
 
+    pub(crate) fn is_in(&self, source: &Source) -> bool {
+        self.0.file == source.name
+    }
+
     pub(crate) fn with_code(mut self, code: impl Into<String>) -> Self {
         self.0.code = Some(code.into());
         self

@@ -225,6 +225,9 @@ impl<'a> Parser<'a> {
         self.skip_blank_lines();
         let first = self.sending()?;
         self.skip_blank_lines();
+        if self.peek().text == "}" {
+            return Err(self.expected("a second message"));
+        }
         let second = self.sending()?;
         self.skip_blank_lines();
         self.take("`}` after the two messages", |word| (word.text == "}").then(|| Box::new([first, second])))

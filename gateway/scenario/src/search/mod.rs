@@ -77,8 +77,8 @@ struct Progress<'a> {
     subject: &'a Subject<'a>,
     goal: Goal<'a>,
     dice: ChaCha8Rng,
-    /// By block: whether a call was valid, and otherwise one refusal if any call was made.
-    validity: Vec<Result<(), Option<String>>>,
+    /// By block: whether a call was valid, and otherwise the refusal of the call that read most, with how much.
+    validity: Vec<Result<(), (u32, String)>>,
     /// The pairs of blocks that have a race already, the lower index first.
     raced: BTreeSet<[usize; 2]>,
     found: Search,
@@ -108,14 +108,13 @@ impl Progress<'_> {
 }
 
 pub(crate) fn explore(subject: &Subject, budget: Budget, goal: Goal) -> Search {
-    let validity = vec![Err(None); subject.outline.blocks.len()];
+    let validity = vec![Err((0, "the budget ran out".to_owned())); subject.outline.blocks.len()];
     let dice = ChaCha8Rng::seed_from_u64(0);
     let mut progress = Progress { subject, goal, dice, validity, raced: BTreeSet::new(), found: Search::default() };
     let never_valid = match walk_stages(&mut progress, budget) {
         Ok(()) => {
             let blocks = subject.outline.blocks.iter().zip(progress.validity);
-            let untried = || "the budget ran out".to_owned();
-            blocks.filter_map(|(block, why)| Some((block.name.clone(), why.err()?.unwrap_or_else(untried)))).collect()
+            blocks.filter_map(|(block, validity)| Some((block.name.clone(), validity.err()?.1))).collect()
         }
         Err(why) => vec![("constructor".to_owned(), why)],
     };

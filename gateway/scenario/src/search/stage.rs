@@ -1,7 +1,7 @@
 //! Setting the stage: people, a contract with invented arguments, a helper contract if it needs one, and instances.
 
-use fastset_protocol::Policy;
-use fastset_setl::{BlockKind, Parameter, Type, Value};
+use fastset_protocol::{Kind, Message, Policy};
+use fastset_setl::{BlockKind, Parameter, Type, Value, created_address};
 use rand::{RngExt, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 
@@ -17,9 +17,12 @@ pub(super) const PEOPLE: [&str; 4] = ["alice", "bob", "carol", "dave"];
 /// Each instance with its owner: one of the contract's own owner, and two of one person.
 pub(super) const INSTANCES: [(&str, &str); 4] =
     [("bobs", "bob"), ("carols", "carol"), ("alices", "alice"), (SECOND_INSTANCE, "bob")];
-pub(super) const SECOND_INSTANCE: &str = "bobs2";
+const SECOND_INSTANCE: &str = "bobs2";
 /// What the contract and each instance is given.
 pub(super) const FUNDS: i64 = 10;
+/// What the interpreter counts for using a template, and for each byte of it.
+const COMPILING_WORK: u64 = 20_000;
+const COMPILING_BYTE_WORK: u64 = 50;
 /// The other names that the search gives, which a template cannot keep as its own.
 const OTHER_NAMES: [&str; 4] = ["subject", "helper", "start", "author"];
 
@@ -62,7 +65,7 @@ pub(super) fn openings(subject: &Subject, attempt: usize, dice: &mut ChaCha8Rng)
         let pool = values.of_parameter(parameter);
         let chosen = match attempt {
             0 if is_address => people.next().and_then(|person| pool.get(person)),
-            1 if parameter.ty == Some(Type::Int) => pool.get(1),
+            1 if matches!(parameter.ty, Some(Type::Int | Type::Set)) => pool.get(1),
             0 | 1 => pool.first(),
             _ => pool.choose(dice),
         };
@@ -80,6 +83,7 @@ impl Stage {
             at_once(session.introduce(person, DEFAULT_BALANCE)).map_err(|refusal| refusal.message)?;
         }
         at_once(session.publish(template_name(subject), subject.source)).map_err(|refusal| refusal.message)?;
+        session.backend.compiling_work = COMPILING_WORK + COMPILING_BYTE_WORK * subject.source.trim().len() as u64;
         Ok(Self { blank: session.clone(), session, orders: Vec::new(), openings: Openings::default() })
     }
 
@@ -120,18 +124,20 @@ impl Stage {
         Ok(())
     }
 
-    /// Creating an instance is a move when it runs code. Its address follows from lane and nonce, whatever it is an
-    /// instance of, so it can be learnt on a fork.
+    /// Creating an instance is a move when it runs code, and other moves need its address beforehand.
     fn foresee_instances(&mut self) -> Result<(), String> {
-        let mut fork = self.clone();
-        fork.send(Order::new("dave", "helper = contract(unused : Int;)"))?;
         for (name, owner) in INSTANCES {
-            fork.send(Order::new(owner, format!("{name} = instance(helper)")))?;
-            if let Some(address) = fork.session.names.address(name) {
-                self.session.names.bind(name, Value::Address(address));
-            }
+            let message = self.message(&Order::new(owner, ""), Some(name))?;
+            self.session.names.bind(name, Value::Address(created_address(&message, 0, Kind::Instance)));
         }
         Ok(())
+    }
+
+    /// An order as the next message of its lane, or as the one after that if it creates an owner's second instance.
+    pub fn message(&self, order: &Order, creates: Option<&str>) -> Result<Message, String> {
+        let mut message = self.session.backend.message(&self.session.letter(order).map_err(|refusal| refusal.message)?);
+        message.nonce += u64::from(creates == Some(SECOND_INSTANCE));
+        Ok(message)
     }
 }
 

@@ -54,6 +54,11 @@ impl Trial {
         (self.written & other.touched) | (other.written & self.touched) != 0
     }
 
+    /// Roughly how many places it touched, from 1.
+    pub fn reach(&self) -> u32 {
+        1 + self.touched.count_ones()
+    }
+
     pub fn changes_anything(&self) -> bool {
         self.written != 0
     }

@@ -47,7 +47,7 @@ impl Values<'_> {
             Type::String => (&["\"a\"", "\"b\""], &["\"\""]),
             Type::Bytes => (&["0x01", "0x02"], &["0x"]),
             Type::Address => (self.accounts, &[]),
-            Type::Set => (&["{alice, bob, carol}", "{bob}", "{1, 2}", "{\"a\", \"b\"}"], &["{}"]),
+            Type::Set => (&["{alice, bob, carol}", "{alice, bob, 1, 2, \"a\", \"b\"}", "{bob}"], &["{}"]),
             Type::List => (&["[1]", "[2]", "[bob]"], &["[]"]),
             Type::Claims => (&["skip", "transfer(carol, 1)"], &["claim(1)", "transfer(dave, 10)"]),
             Type::Map(..) => (&["{}"], &[]),

@@ -12,7 +12,7 @@ use super::{
     Goal, MAX_RACES, Progress,
     moves::{self, Move},
     replay,
-    stage::{INSTANCES, SECOND_INSTANCE, Stage},
+    stage::{INSTANCES, Stage},
     table::{LOOKUP_WORK, Memo, Snapshot, Table, Trial},
 };
 
@@ -21,6 +21,7 @@ const FIRST_WIDTH: usize = 32;
 const VISITS_PER_DOUBLING: usize = 24;
 const MAX_DOUBLINGS: usize = 3;
 const MAX_WALK_STEPS: usize = 6;
+const MAX_REPEATS: usize = 12;
 const MAX_PATH_STEPS: usize = 40;
 /// A contract is exhausted when so many visits in a row find nothing to run.
 const MAX_IDLE_VISITS: usize = 64;
@@ -148,7 +149,7 @@ impl<'a, 'p> Walk<'a, 'p> {
         let changing: Vec<Vec<_>> = changing.filter(|group: &Vec<_>| !group.is_empty()).collect();
         let Some(chosen) = changing.choose(dice).and_then(|group| group.choose(dice)) else { return false };
         position.make(chosen);
-        for _ in 0..if dice.random_ratio(1, 4) { dice.random_range(1..MAX_WALK_STEPS) } else { 0 } {
+        for _ in 0..if dice.random_ratio(1, 4) { dice.random_range(1..MAX_REPEATS) } else { 0 } {
             let Some(again) = self.try_move(&position.state, chosen.index) else { break };
             position.make(&again);
         }
@@ -276,7 +277,9 @@ impl<'a, 'p> Walk<'a, 'p> {
         let trial = (!self.is_spent()).then(|| self.trial(state, index, self.has_admission))?;
         match (self.progress.validity.get_mut(self.moves[index].group), &trial.refusal) {
             (Some(validity), None) => *validity = Ok(()),
-            (Some(Err(first @ None)), Some(why)) => *first = Some(self.stage.session.names.label(why)),
+            (Some(Err(furthest)), Some(why)) if trial.reach() > furthest.0 => {
+                *furthest = (trial.reach(), self.stage.session.names.label(why));
+            }
             _ => {}
         }
         trial.refusal.is_none().then_some(Valid { index, trial })
@@ -285,13 +288,12 @@ impl<'a, 'p> Walk<'a, 'p> {
     fn trial(&mut self, state: &Snapshot, index: usize, is_admission: bool) -> Rc<Trial> {
         let (session, chosen) = (&self.stage.session, &self.moves[index]);
         let memo = self.memos[index][usize::from(is_admission)].get_or_insert_with(|| {
-            let letter = session.letter(&chosen.order(self.progress.subject)).expect("the stage has every move's lane");
-            session.backend.charge(LOOKUP_WORK * (20 + letter.claims.len() as u64 / 4));
-            let mut message = session.backend.message(&letter);
-            // An owner's second instance comes one message after the first.
-            message.nonce += u64::from(chosen.creates == Some(SECOND_INSTANCE));
+            let order = chosen.order(self.progress.subject);
+            let message = self.stage.message(&order, chosen.creates).expect("the stage has every move's lane");
+            session.backend.charge(LOOKUP_WORK * (20 + message.claims.len() as u64 / 4));
+            let signers = order.verifiers.iter().chain([&order.sender]).filter_map(|name| session.names.address(name));
             let creates = chosen.creates.and_then(|name| session.names.address(name));
-            Box::new(Memo::new(message, is_admission.then(|| letter.signers()), creates))
+            Box::new(Memo::new(message, is_admission.then(|| signers.collect()), creates))
         });
         self.table.trial(state, memo)
     }

@@ -47,7 +47,7 @@ fn the_unsafe_forms_of_the_examples_race() {
         ("first_to_register", "earliest min= time;", "time < earliest; earliest := time;"),
         ("chess", "not black_to_move;\n        result == \"\";\n        result :=", "result == \"\";\n result :="),
         ("sequencer", "not (instance.owner in waiting);", ""),
-        ("kudos", "total >= goal", "total == goal"),
+        ("kudos", "total >= goal;", "total == goal;"),
         ("escrow", "repay_buyer() {\n        stage == \"held\";", "repay_buyer() {"),
         ("auction", "offered[winner] >= price", "offered[winner] == price"),
         ("app_chain", "mempool[entry] -= 1", "mempool[entry] := 0"),
