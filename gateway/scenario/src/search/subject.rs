@@ -1,6 +1,9 @@
 //! The template under search: its outline, and the few things that are read from its words.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use fastset_setl::{BlockKind, Error, Outline, Type, Value};
 
@@ -30,8 +33,9 @@ pub(crate) struct AskedClaim<'w, 'a> {
 
 impl<'a> Subject<'a> {
     pub fn new(source: &'a str) -> Result<Self, Error> {
-        let outline = fastset_setl::outline(source)?;
+        let mut outline = fastset_setl::outline(source)?;
         let words = code_words(source);
+        guess_sets(&mut outline, &words);
         let calls = outline.blocks.iter().flat_map(|block| &block.calls);
         let mut parameters = outline.blocks.iter().flat_map(|block| &block.parameters).chain(&outline.parameters);
         Ok(Self {
@@ -94,6 +98,19 @@ impl<'a> Subject<'a> {
             _ => None,
         };
         starts.filter_map(asked).take(MAX_CLAIMS).collect()
+    }
+}
+
+/// A parameter of `x in P` or `size(P)` may be any collection, so it has no type. A set will do.
+fn guess_sets(outline: &mut Outline, words: &[Word]) {
+    let is_collection =
+        |[first, second, _]: &&[Word; 3]| second.text == "in" || [first.text, second.text] == ["size", "("];
+    let names: BTreeSet<_> = words.array_windows().filter(is_collection).map(|[.., name]| name.text).collect();
+    let of_blocks = outline.blocks.iter_mut().flat_map(|block| &mut block.parameters);
+    for parameter in outline.parameters.iter_mut().chain(of_blocks) {
+        if names.contains(parameter.name.as_str()) {
+            parameter.ty.get_or_insert(Type::Set);
+        }
     }
 }
 

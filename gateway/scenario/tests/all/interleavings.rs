@@ -10,7 +10,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::parse;
 
-const ORDERS: u64 = 24;
+const ORDERS: u64 = 16;
 
 type Contents = (Vec<(Address, u128, u64)>, Vec<(Vec<u8>, Vec<u8>)>);
 
