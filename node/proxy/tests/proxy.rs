@@ -1,0 +1,244 @@
+//! The running proxy, over real validators whose links can be cut, hung or made to lie.
+
+use std::{sync::Arc, time::Duration};
+
+use fastset_protocol::{Allocation, Choice, Close, Genesis, Message, Network, Retry, SecretKey, Submission};
+use fastset_proxy::*;
+use fastset_validator::{Answer, BoxFuture, Code, Link, LinkError, Reply, Request, Validator, Work};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mood {
+    Honest,
+    Dead,
+    Hung,
+    /// Gives each vote's place in its batch wrongly.
+    Lying,
+    /// Votes, and takes no certificate.
+    Forgetful,
+}
+
+struct Wire(Validator, Mutex<Mood>);
+
+impl Link for Wire {
+    fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
+        let mood = *self.1.lock();
+        Box::pin(async move {
+            match (mood, &request) {
+                (Mood::Dead, _) => return Err(LinkError::Stopped),
+                (Mood::Hung, _) => return std::future::pending().await,
+                (Mood::Forgetful, Request::Work(work)) if !work.certificates.is_empty() => {
+                    return Err(LinkError::Stopped);
+                }
+                _ => {}
+            }
+            let mut reply = self.0.call(request).await?;
+            if let (Mood::Lying, Reply::Work(done)) = (mood, &mut reply) {
+                for answer in &mut done.proposals {
+                    if let Answer::Vote(ballot) = answer {
+                        *ballot = fastset_protocol::Vote { height: u64::MAX, ..ballot.to_vote() }.into();
+                    }
+                }
+            }
+            Ok(reply)
+        })
+    }
+}
+
+struct Cluster {
+    network: Network,
+    wires: Vec<Arc<Wire>>,
+    folder: TempDir,
+}
+
+fn user(index: u8) -> SecretKey {
+    SecretKey::from_seed([100 + index; 32])
+}
+
+impl Cluster {
+    /// The validators do not follow each other, so whatever they learn comes through the proxy.
+    fn new(size: u8) -> Self {
+        let keys: Vec<_> = (1..=size).map(|index| SecretKey::from_seed([index; 32])).collect();
+        let balances = (0..8).map(|index| Allocation { address: user(index).address(), amount: 100 }).collect();
+        let network = Network::new(Genesis::new(keys.iter().map(SecretKey::address), balances)).unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let start = |key: SecretKey| {
+            let validator = Validator::start(
+                &folder.path().join(key.address().to_string()),
+                network.clone(),
+                key,
+                Limits::default(),
+            );
+            Arc::new(Wire(validator.unwrap(), Mutex::new(Mood::Honest)))
+        };
+        Self { wires: keys.into_iter().map(start).collect(), network, folder }
+    }
+
+    fn proxy_with(&self, name: &str, limits: Limits) -> Proxy {
+        let links = self.wires.iter().map(|wire| wire.clone() as Arc<dyn Link>).collect();
+        Proxy::start(&self.folder.path().join(name), self.network.clone(), links, limits).unwrap()
+    }
+
+    fn proxy(&self, name: &str) -> Proxy {
+        self.proxy_with(name, Limits::default())
+    }
+
+    fn set(&self, index: usize, mood: Mood) {
+        *self.wires[index].1.lock() = mood;
+    }
+
+    fn payment(&self, from: u8, nonce: u64, to: u8, amount: u128) -> Submission {
+        let claims = format!("transfer({}, {amount})", user(to).address());
+        Message { network: self.network.id(), account: user(from).address(), nonce, time: 0, claims }.sign(&user(from))
+    }
+
+    /// Gets votes behind the proxy's back.
+    async fn lock(&self, voters: std::ops::Range<usize>, submission: &Submission) {
+        for wire in &self.wires[voters] {
+            let work = Work { proposals: vec![Arc::new(submission.clone().into())], ..Work::default() };
+            wire.0.call(Request::Work(work)).await.unwrap();
+        }
+    }
+}
+
+async fn settle(proxy: &Proxy, submission: Submission) -> Progress {
+    let progress = proxy.submit(submission, PATIENCE).await.unwrap();
+    assert_eq!(progress.status, Status::Settled, "{progress:?}");
+    assert_eq!(proxy.network().committee().check(&progress.certificate().unwrap()), Ok(progress.id));
+    progress
+}
+
+async fn until(proxy: &Proxy, submission: &Submission, is_met: impl Fn(&Progress) -> bool) {
+    let poll = async {
+        while !is_met(
+            &proxy.progress(submission.message.id(), Until::Settled, Duration::from_millis(20)).await.unwrap().unwrap(),
+        ) {}
+    };
+    tokio::time::timeout(PATIENCE, poll).await.expect("the message gets there");
+}
+
+#[tokio::test]
+async fn one_hung_dead_or_lying_validator_holds_nothing_up() {
+    let cluster = Cluster::new(4);
+    let mut limits = Limits::default();
+    limits.timeout_ms = 3_600_000;
+    let proxy = cluster.proxy_with("gateway", limits);
+    for (nonce, mood) in (0..).zip([Mood::Honest, Mood::Lying, Mood::Dead, Mood::Hung]) {
+        cluster.set(0, mood);
+        settle(&proxy, cluster.payment(0, nonce, 1, 1)).await;
+    }
+    settle(&proxy, cluster.payment(0, 0, 1, 1)).await;
+    assert_eq!(proxy.ledger().account(&user(1).address()).unwrap().balance, 104);
+}
+
+#[tokio::test]
+async fn a_message_in_flight_bars_rivals_and_is_finished_after_a_restart() {
+    let (cluster, now) = (Cluster::new(4), Duration::ZERO);
+    let (payment, rival, proxy) = (cluster.payment(0, 0, 1, 1), cluster.payment(0, 0, 1, 2), cluster.proxy("gateway"));
+    (0..4).for_each(|index| cluster.set(index, Mood::Dead));
+    assert_eq!(proxy.submit(cluster.payment(0, 0, 1, 101), now).await.unwrap_err().code, Code::Setl);
+    assert_eq!(proxy.submit(payment.clone(), now).await.unwrap().status, Status::Pending);
+    proxy.shutdown().await.unwrap();
+    drop(proxy);
+
+    let proxy = cluster.proxy("gateway");
+    assert_eq!(proxy.submit(rival, now).await.unwrap_err().code, Code::Conflict);
+    (0..3).for_each(|index| cluster.set(index, Mood::Honest));
+    until(&proxy, &payment, |progress| progress.status == Status::Settled).await;
+}
+
+#[tokio::test]
+async fn settled_is_said_only_once_f_plus_one_validators_hold_the_certificate() {
+    let cluster = Cluster::new(4);
+    let (payment, proxy) = (cluster.payment(0, 0, 1, 1), cluster.proxy("gateway"));
+    (1..4).for_each(|index| cluster.set(index, Mood::Forgetful));
+    proxy.submit(payment.clone(), Duration::ZERO).await.unwrap();
+    until(&proxy, &payment, |_| cluster.wires[0].0.status().height == 1).await;
+    assert_eq!(proxy.submit(payment.clone(), Duration::from_millis(500)).await.unwrap().status, Status::Certified);
+    cluster.set(1, Mood::Honest);
+    settle(&proxy, payment).await;
+}
+
+#[tokio::test]
+async fn a_validator_that_missed_the_funding_is_repaired_and_asked_again() {
+    let cluster = Cluster::new(4);
+    let proxy = cluster.proxy("gateway");
+    cluster.set(3, Mood::Dead);
+    settle(&proxy, cluster.payment(0, 0, 1, 100)).await;
+    settle(&proxy, cluster.payment(1, 0, 2, 200)).await;
+    cluster.set(3, Mood::Honest);
+    cluster.set(0, Mood::Dead);
+    settle(&proxy, cluster.payment(2, 0, 3, 300)).await;
+}
+
+#[tokio::test]
+async fn a_second_gateway_learns_the_history_and_its_rival_is_superseded() {
+    let cluster = Cluster::new(4);
+    let (first, second) = (cluster.proxy("first"), cluster.proxy("second"));
+    let (winner, loser) = (cluster.payment(0, 0, 1, 100), cluster.payment(0, 0, 2, 1));
+    cluster.lock(0..3, &winner).await;
+    second.submit(loser.clone(), Duration::ZERO).await.unwrap();
+    until(&second, &loser, |progress| progress.status == Status::Stalled).await;
+    let id = settle(&first, winner).await.id;
+    until(&second, &loser, |progress| (progress.status, progress.superseded_by) == (Status::Superseded, Some(id)))
+        .await;
+    assert!(second.catch_up(PATIENCE).await);
+    settle(&second, cluster.payment(1, 0, 2, 200)).await;
+    assert_eq!(second.submit(loser, Duration::ZERO).await.unwrap().status, Status::Superseded);
+}
+
+#[tokio::test]
+async fn a_split_vote_is_recovered_at_six_and_named_hopeless_at_four() {
+    for (size, outlook) in [(4, Outlook::Unrecoverable), (6, Outlook::Recoverable(None))] {
+        let (cluster, half) = (Cluster::new(size), usize::from(size) / 2);
+        let (proxy, owner) = (cluster.proxy("gateway"), user(0).address());
+        assert_eq!(proxy.lane(owner).await.unwrap().outlook, Outlook::Free);
+        let stuck = cluster.payment(0, 0, 1, 1);
+        cluster.lock(half..2 * half, &cluster.payment(0, 0, 1, 2)).await;
+        proxy.submit(stuck.clone(), Duration::ZERO).await.unwrap();
+        until(&proxy, &stuck, |progress| progress.status == Status::Stalled && progress.votes().len() == half).await;
+        let lane = proxy.lane(owner).await.unwrap();
+        assert_eq!((lane.outlook, lane.rivals.len(), lane.rivals[0].votes.len()), (outlook, 2, half));
+
+        let recovery = proxy.close(Close::sign(&cluster.network.id(), owner, 0, lane.round, &user(0))).await.unwrap();
+        let mut fresh = cluster.payment(0, 0, 2, 3);
+        fresh.retry = Some(Retry::sign(&fresh.message.id(), 1, recovery.reports, &user(0)));
+        if recovery.choice == Choice::Any {
+            assert_eq!(settle(&proxy, fresh).await.round(), 1);
+            until(&proxy, &stuck, |progress| progress.status == Status::Superseded).await;
+        } else {
+            assert_eq!((size, proxy.submit(fresh, PATIENCE).await.unwrap_err().code), (4, Code::Conflict));
+        }
+    }
+}
+
+#[tokio::test]
+async fn locked_lanes_do_not_crowd_out_the_rest() {
+    let (cluster, mut limits) = (Cluster::new(4), Limits::default());
+    limits.in_flight_bytes = 4000;
+    let proxy = cluster.proxy_with("gateway", limits);
+    for owner in 0..6 {
+        cluster.lock(0..2, &cluster.payment(owner, 0, 7, 2)).await;
+        while proxy
+            .submit(cluster.payment(owner, 0, 7, 1), Duration::ZERO)
+            .await
+            .is_err_and(|why| why.code == Code::Overloaded)
+        {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        until(&proxy, &cluster.payment(owner, 0, 7, 1), |progress| progress.status == Status::Stalled).await;
+    }
+    for owner in 0..6 {
+        assert_eq!(
+            proxy.submit(cluster.payment(owner, 0, 7, 3), Duration::ZERO).await.unwrap_err().code,
+            Code::Conflict
+        );
+    }
+    while proxy.check(cluster.payment(7, 0, 0, 1)).await.is_err() {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    settle(&proxy, cluster.payment(7, 0, 0, 1)).await;
+}

@@ -1,0 +1,7 @@
+mod disk;
+mod network;
+mod resolution;
+mod rounds;
+mod steps;
+mod theorems;
+mod wire;
