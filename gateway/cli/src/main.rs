@@ -6,6 +6,7 @@
 #[macro_use]
 mod output;
 
+mod bench;
 mod contracts;
 mod files;
 mod logging;
@@ -55,11 +56,14 @@ enum Command {
     Completions(manual::CompletionsArgs),
     /// Print the man page, or write one for every command
     Man(manual::ManArgs),
+    /// Measure the speed of a real network, through its REST API
+    Bench(bench::Args),
 }
 
 impl Command {
     async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Bench(args) => bench::run(args).await,
             Self::Dev(args) => serve::dev::run(args).await,
             Self::Run(args) => contracts::run::run(args).await,
             Self::Check(args) => contracts::check::run(args).await,

@@ -1,0 +1,114 @@
+//! `fastset bench`: drives a real network through its public REST API, and checks the result.
+
+mod cast;
+mod limit;
+mod load;
+mod network;
+mod report;
+
+use std::{path::PathBuf, process::ExitCode, sync::Arc, time::Instant};
+
+use anyhow::ensure;
+use fastset_client::Client;
+
+use self::{cast::Cast, load::Sender, network::Processes, report::Report};
+
+/// How many transfers are timed one after another, on the idle network.
+const IDLE_SAMPLES: usize = 300;
+
+#[derive(clap::Args, Clone)]
+pub struct Args {
+    /// How long to send for
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    seconds: u64,
+    /// Send this many messages, however long that takes
+    #[arg(long, value_name = "N", conflicts_with = "seconds", value_parser = clap::value_parser!(u64).range(1..))]
+    messages: Option<u64>,
+    /// How many accounts take turns to send
+    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(2..=10_000_000))]
+    accounts: u32,
+    /// Send a token, by calls of a contract, and not the native coin
+    #[arg(long)]
+    token: bool,
+    /// Have every account pay the same recipient
+    #[arg(long)]
+    hot: bool,
+    /// Transfers in each message
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=200))]
+    transfers: u32,
+    /// Messages in each request; 1 uses POST /v1/messages, and more POST /v1/batches [default: 200, or 1 with --rate]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
+    batch: Option<u32>,
+    /// The most messages on their way at once
+    #[arg(long, value_name = "N", default_value_t = 4000, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    in_flight: u32,
+    /// Send this many messages a second, and time each from when it was due
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// Leave the certificates out of the receipts
+    #[arg(long)]
+    no_certificates: bool,
+    /// How many validators
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(4..=10))]
+    validators: u8,
+    /// Run each validator as a process of its own
+    #[arg(long)]
+    processes: bool,
+    /// Keep the network's data in this new folder, and not in a temporary one
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Drive this running development network, and start none
+    #[arg(long, value_name = "URL", conflicts_with_all = ["validators", "processes", "data"])]
+    gateway: Option<String>,
+    /// Print the figures as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Args {
+    fn batch(&self) -> usize {
+        let batch = self.batch.unwrap_or(if self.rate.is_some() { 1 } else { (200 / self.transfers).max(10) });
+        batch.min(self.accounts).min(self.in_flight) as usize
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    // Dropping the measurement ends the processes that it started, and removes their data.
+    let report = crate::serve::signals::stop_token()?.run_until_cancelled(measure(&args)).await;
+    let report = report.ok_or_else(|| anyhow::anyhow!("interrupted"))??;
+    if args.json {
+        say!("{}", serde_json::to_string_pretty(&report)?);
+    } else {
+        report.print();
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn measure(args: &Args) -> anyhow::Result<Report> {
+    let checks_per_second = tokio::task::spawn_blocking(limit::checks_per_second).await?;
+    let mut processes = if args.gateway.is_some() { None } else { Some(Processes::start(args).await?) };
+    let url = args.gateway.clone().or(processes.as_ref().map(Processes::url)).unwrap_or_default();
+    let client = Client::new(&url)?;
+    let network = client.network().await?;
+    ensure!(network.development && network.faucet.is_some(), "{url} is not a development network with a faucet");
+
+    let cast = Arc::new(Cast::fund(&client, network.id, args).await?);
+    let sender = Arc::new(Sender::new(&url, cast.clone(), args)?);
+    let idle = sender.one_by_one(IDLE_SAMPLES).await?;
+    network::await_everywhere(&client).await?;
+    let bytes_before = processes.as_ref().map(Processes::bytes_on_disk);
+
+    let start = Instant::now();
+    let load = sender.drive(args).await?;
+    network::await_everywhere(&client).await?;
+    let mut report = Report::new(args, network.validators.len(), checks_per_second, &idle, load, start.elapsed());
+
+    if let Some((processes, bytes_before)) = processes.as_mut().zip(bytes_before) {
+        report.peak_memory_bytes = processes.peak_memory_bytes();
+        report.restart_seconds = Some(processes.kill_and_restart().await?.as_secs_f64());
+        report.disk_bytes_per_message = Some(processes.bytes_on_disk().saturating_sub(bytes_before) / report.messages);
+    }
+    // After the restart, so that what is checked is what reached the disk.
+    (report.balances_checked, report.certificates_checked) = cast.check(&client).await?;
+    Ok(report)
+}
