@@ -18,7 +18,7 @@ use fastset_protocol::{Address, Digest, Message, Submission};
 use fastset_validator::{Answer, Reply, Request, Work};
 use tokio::{
     sync::{mpsc, oneshot},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use crate::{
@@ -32,9 +32,9 @@ const MAX_WAITING_ORDERS: usize = 4096;
 /// Orders that arrive while one message settles share the next, up to this many.
 const ORDERS_PER_MESSAGE: usize = 100;
 /// How long an order may wait for its message to be sent.
-const ORDER_TIMEOUT: Duration = Duration::from_secs(15);
+const ORDER_TIMEOUT: Duration = Duration::from_secs(30);
 /// A validator that takes longer is passed over.
-const VOTE_TIMEOUT: Duration = Duration::from_secs(2);
+const VOTE_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long to wait for the lane to move before trying again.
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -140,7 +140,11 @@ async fn try_nonce(gateway: &Arc<Gateway>, own: &Submission) -> Result<bool> {
     if let Err(refusal) = gateway.proxy.check(own.clone()).await {
         return passing(refusal.into());
     }
-    let Some(winner) = canvass(gateway, own).await? else { return Ok(false) };
+    let Some(winner) = canvass(gateway, own).await? else {
+        // The likeliest cause is that another gateway has just used the nonce.
+        gateway.proxy.catch_up(PAUSE).await;
+        return Ok(false);
+    };
     let won = winner.message == own.message;
     gateway.send_now(winner).await.map_or_else(passing, |()| Ok(won))
 }
@@ -158,12 +162,11 @@ async fn canvass(gateway: &Gateway, own: &Submission) -> Result<Option<Submissio
         if votes > faults || votes + unasked <= faults {
             break;
         }
-        if health.reachable {
-            let proposals = vec![Arc::new(leader.clone().into())];
-            let work = Work { certificates: certificates.clone(), proposals, ..Work::default() };
-            let vote = timeout(VOTE_TIMEOUT, vote_of(gateway, validator, work, leader)).await;
-            voted_for.extend(vote.ok().flatten());
-        }
+        let proposals = vec![Arc::new(leader.clone().into())];
+        let work = Work { certificates: certificates.clone(), proposals, ..Work::default() };
+        let patience = if health.reachable { VOTE_TIMEOUT } else { PAUSE };
+        let vote = timeout(patience, vote_of(gateway, validator, work, leader)).await;
+        voted_for.extend(vote.ok().flatten());
     }
     Ok(leader(&voted_for).filter(|(votes, _)| *votes > faults).map(|(_, winner)| winner.clone()))
 }
@@ -175,13 +178,21 @@ fn leader(voted_for: &[Submission]) -> Option<(usize, &Submission)> {
 }
 
 /// Offers a message, and learns which one the validator has voted for at its nonce.
+///
+/// One that is catching up is waited for. Were it passed over, it might next vote for another gateway's message, and
+/// the winner would then need every other validator.
 async fn vote_of(gateway: &Gateway, validator: usize, work: Work, offered: &Submission) -> Option<Submission> {
-    let Reply::Work(done) = gateway.proxy.ask(validator, Request::Work(work)).await.ok()? else { return None };
-    if let Some(Answer::Vote(_)) = done.proposals.first() {
-        return Some(offered.clone());
-    }
     let Message { network, account, nonce, .. } = offered.message;
-    let Reply::Lane(lane) = gateway.proxy.ask(validator, Request::Lane(account)).await.ok()? else { return None };
+    let ask = async |request| gateway.proxy.ask(validator, request).await.ok();
+    loop {
+        let Reply::Work(done) = ask(Request::Work(work.clone())).await? else { return None };
+        match done.proposals.first()? {
+            Answer::Vote(_) => return Some(offered.clone()),
+            Answer::Refused(refusal) if refusal.depends_on_state(nonce) => sleep(PAUSE / 4).await,
+            _ => break,
+        }
+    }
+    let Reply::Lane(lane) = ask(Request::Lane(account)).await? else { return None };
     let signed = &lane.pending.first()?.signed;
     let held = Submission { message: signed.message().clone(), signature: signed.signature(), ..offered.clone() };
     let in_place = (held.message.network, held.message.account, held.message.nonce) == (network, account, nonce);

@@ -1,0 +1,290 @@
+//! Four validators in this process, and gateways in front of them.
+
+use std::{
+    ops::Deref,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, SystemTime},
+};
+
+use fastset_api::{Api, FaucetSettings, Settings};
+use fastset_index::{Index, Location, Queue, QueueLimits};
+use fastset_models::{Code, Problem, Receipt, Status};
+use fastset_net::{Server, ServerLimits};
+use fastset_protocol::{Address, Allocation, Digest, Genesis, Message, Network, SecretKey, Submission, Verification};
+use fastset_proxy::{Limits, Proxy};
+use fastset_validator::{BoxFuture, Link, LinkError, Request, Validator};
+use reqwest::{RequestBuilder, header::HeaderMap};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+pub const FUNDS: u128 = 1000;
+/// Long enough for a slow machine. No passing test waits this long.
+pub const PATIENT: &str = "wait=60";
+
+/// The first ten are funded at genesis.
+pub fn key(number: u8) -> SecretKey {
+    SecretKey::from_seed([number; 32])
+}
+
+pub fn address(number: u8) -> Address {
+    key(number).address()
+}
+
+pub fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64
+}
+
+pub fn development() -> Settings {
+    let mut settings = Settings::development();
+    settings.faucet = Some(FaucetSettings::development(key(200)));
+    settings
+}
+
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    for _ in 0..3000 {
+        if holds().await {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    panic!("it never came about that {what}");
+}
+
+/// A link that can be cut.
+pub struct Wire {
+    validator: Validator,
+    is_cut: AtomicBool,
+}
+
+impl Link for Wire {
+    fn call(&self, request: Request) -> BoxFuture<'_, Result<fastset_validator::Reply, LinkError>> {
+        if self.is_cut.load(Ordering::Relaxed) {
+            return Box::pin(async { Err(LinkError::Unreachable("cut".into())) });
+        }
+        self.validator.call(request)
+    }
+}
+
+/// A network with its first gateway, to which it dereferences.
+pub struct World {
+    pub gateway: Gateway,
+    wires: Vec<Arc<Wire>>,
+    folder: TempDir,
+}
+
+impl Deref for World {
+    type Target = Gateway;
+    fn deref(&self) -> &Gateway {
+        &self.gateway
+    }
+}
+
+impl World {
+    pub async fn new() -> Self {
+        Self::with(development(), |_| {}).await
+    }
+
+    pub async fn with(settings: Settings, change: impl FnOnce(&mut Genesis)) -> Self {
+        let mut balances: Vec<_> = (1..=10).map(|n| Allocation { address: address(n), amount: FUNDS }).collect();
+        balances.push(Allocation { address: address(200), amount: 10u128.pow(30) });
+        let mut genesis = Genesis::new((100..104).map(address), balances);
+        change(&mut genesis);
+        let (network, folder) = (Network::new(genesis).unwrap(), TempDir::new().unwrap());
+        let start = |number: u8| {
+            let place = folder.path().join(number.to_string());
+            let validator = Validator::start(&place, network.clone(), key(number), Limits::default()).unwrap();
+            Arc::new(Wire { validator, is_cut: false.into() })
+        };
+        let wires: Vec<_> = (100..104).map(start).collect();
+        Self { gateway: Gateway::start(&wires, &folder, "first", settings).await, wires, folder }
+    }
+
+    pub async fn another(&self, name: &str) -> Gateway {
+        Gateway::start(&self.wires, &self.folder, name, development()).await
+    }
+
+    /// Stops the first gateway, and starts it again from its folder.
+    pub async fn restart(self) -> Self {
+        let Self { gateway, wires, folder } = self;
+        gateway.stop().await;
+        Self { gateway: Gateway::start(&wires, &folder, "first", development()).await, wires, folder }
+    }
+
+    /// Cuts the links to these validators, and mends the others.
+    pub fn cut(&self, validators: &[usize]) {
+        for (index, wire) in self.wires.iter().enumerate() {
+            wire.is_cut.store(validators.contains(&index), Ordering::Relaxed);
+        }
+    }
+}
+
+pub struct Gateway {
+    pub network: Network,
+    pub url: String,
+    pub client: reqwest::Client,
+    pub api: Api,
+    pub index: Index,
+    pub queue: Queue,
+    proxy: Proxy,
+    stop: CancellationToken,
+}
+
+impl Gateway {
+    async fn start(wires: &[Arc<Wire>], folder: &TempDir, name: &str, settings: Settings) -> Self {
+        let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
+        let links = || wires.iter().map(|wire| wire.clone() as Arc<dyn Link>).collect();
+        // After a restart, the old gateway's last tasks may hold the store for a moment.
+        let mut proxy = None;
+        eventually("the store is free", async || {
+            proxy = Proxy::start(&folder.join("proxy"), network.clone(), links(), Limits::default()).ok();
+            proxy.is_some()
+        })
+        .await;
+        let (proxy, location) = (proxy.unwrap(), Location::Folder(folder));
+        let index = Index::start(&location, proxy.clone()).await.unwrap();
+        let queue = Queue::open(&location, &network, QueueLimits::default()).await.unwrap();
+        let api = Api::start(proxy.clone(), index.clone(), queue.clone(), settings);
+        let mut limits = ServerLimits::default();
+        limits.body_timeout_ms = 2000.try_into().unwrap();
+        let server = Server::bind("127.0.0.1:0".parse().unwrap()).unwrap().with_limits(limits);
+        let (url, stop) = (server.url(), CancellationToken::new());
+        tokio::spawn(server.serve(api.router(axum::Router::new().fallback(async || "a page")), stop.clone()));
+        let client = fastset_net::client_builder(None).unwrap().build().unwrap();
+        let gateway = Self { network, url, client, api, index, queue, proxy, stop };
+        eventually("the gateway is ready", async || gateway.get("/health").await.status == 200).await;
+        gateway
+    }
+
+    async fn stop(self) {
+        self.api.shutdown();
+        self.stop.cancel();
+        self.index.shutdown().await;
+        self.queue.close().await;
+        self.proxy.shutdown().await.unwrap();
+    }
+
+    pub fn getting(&self, path: &str) -> RequestBuilder {
+        self.client.get(format!("{}{path}", self.url))
+    }
+
+    pub fn posting(&self, path: &str) -> RequestBuilder {
+        self.client.post(format!("{}{path}", self.url))
+    }
+
+    pub async fn get(&self, path: &str) -> Reply {
+        Reply::to(self.getting(path)).await
+    }
+
+    pub async fn post(&self, path: &str, body: &impl Serialize) -> Reply {
+        Reply::to(self.posting(path).json(body)).await
+    }
+
+    pub async fn account(&self, address: Address) -> fastset_models::Account {
+        self.get(&format!("/v1/accounts/{address}")).await.ok()
+    }
+
+    pub async fn balance(&self, number: u8) -> u128 {
+        self.account(address(number)).await.balance
+    }
+
+    pub fn sign_at(&self, sender: u8, nonce: u64, claims: &str) -> Submission {
+        let (network, claims) = (self.network.id(), claims.to_owned());
+        Message { network, account: address(sender), nonce, time: now_ms(), claims }.sign(&key(sender))
+    }
+
+    pub async fn sign(&self, sender: u8, claims: &str) -> Submission {
+        self.sign_at(sender, self.account(address(sender)).await.nonce, claims)
+    }
+
+    pub async fn submit(&self, submission: &Submission) -> Reply {
+        self.post(&format!("/v1/messages?{PATIENT}"), submission).await
+    }
+
+    pub async fn settle(&self, sender: u8, claims: &str) -> Receipt {
+        self.submit(&self.sign(sender, claims).await).await.receipt(Status::Settled)
+    }
+
+    pub async fn cosign(&self, id: Digest, verifier: u8) -> Reply {
+        self.post(&format!("/v1/messages/{id}/verifications?{PATIENT}"), &Verification::sign(&id, &key(verifier))).await
+    }
+
+    pub async fn status(&self, id: Digest) -> Status {
+        self.get(&format!("/v1/messages/{id}")).await.ok::<Receipt>().status
+    }
+
+    pub async fn await_settled(&self, id: Digest) {
+        assert_eq!(self.get(&format!("/v1/messages/{id}?{PATIENT}")).await.ok::<Receipt>().status, Status::Settled);
+    }
+
+    /// Every item of a list, read two at a time.
+    pub async fn list<T: DeserializeOwned>(&self, path: &str) -> Vec<T> {
+        let (mut items, mut cursor) = (Vec::new(), None::<String>);
+        loop {
+            let request = self.getting(path).query(&[("limit", Some("2")), ("cursor", cursor.as_deref())]);
+            let page: fastset_models::Page<T> = Reply::to(request).await.ok();
+            items.extend(page.items);
+            cursor = page.next;
+            if cursor.is_none() {
+                return items;
+            }
+        }
+    }
+
+    pub async fn ids(&self, path: &str) -> Vec<Digest> {
+        self.list::<Receipt>(path).await.iter().map(|receipt| receipt.id).collect()
+    }
+}
+
+pub fn pay(to: u8, amount: u128) -> String {
+    format!("transfer({}, {amount})", address(to))
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+impl Reply {
+    pub async fn to(request: RequestBuilder) -> Self {
+        let response = request.send().await.unwrap();
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        Self { status, headers, text: response.text().await.unwrap() }
+    }
+
+    #[track_caller]
+    pub fn ok<T: DeserializeOwned>(&self) -> T {
+        assert_eq!(self.status, 200, "{}", self.text);
+        serde_json::from_str(&self.text).unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        self.ok()
+    }
+
+    /// The answer to sending something.
+    #[track_caller]
+    pub fn receipt(&self, status: Status) -> Receipt {
+        assert_eq!(self.status, if status == Status::Settled { 200 } else { 202 }, "{}", self.text);
+        let receipt: Receipt = serde_json::from_str(&self.text).unwrap();
+        assert_eq!(receipt.status, status, "{}", self.text);
+        receipt
+    }
+
+    #[track_caller]
+    pub fn problem(&self, code: Code) -> Problem {
+        assert_eq!(self.status, code.status(), "{}", self.text);
+        assert_eq!(self.headers["content-type"], "application/problem+json");
+        assert_eq!(self.headers.contains_key("retry-after"), matches!(self.status, 429 | 503));
+        let problem: Problem = serde_json::from_str(&self.text).unwrap();
+        assert_eq!(problem.code, code, "{}", self.text);
+        problem
+    }
+}
