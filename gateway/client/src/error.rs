@@ -42,6 +42,16 @@ impl Error {
         self.problem().map(|problem| problem.code)
     }
 
+    /// A stable word for programs: the gateway's own code where it refused.
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::Problem(problem) => problem.code.as_str(),
+            Self::Transport { .. } => "unreachable",
+            Self::Unexpected { .. } | Self::TooLarge(_) => "bad_answer",
+            Self::Url { .. } | Self::Tls(_) => "bad_input",
+        }
+    }
+
     /// Whether the same request may well succeed later.
     pub fn is_transient(&self) -> bool {
         let passes = |status: u16| matches!(status, 408 | 429 | 500..);

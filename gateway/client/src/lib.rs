@@ -30,6 +30,7 @@ mod events;
 mod http;
 mod list;
 mod routes;
+pub mod wallet;
 
 pub use error::Error;
 pub use events::{Event, Events};

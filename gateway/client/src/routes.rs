@@ -137,8 +137,8 @@ impl Client {
     }
 
     /// The entries of a field of a contract or an instance.
-    pub fn field(&self, account: &Address, name: &str, paging: &Paging) -> List<FieldEntry> {
-        List::new(self, &[&"v1", &"accounts", account, &"fields", &name], paging)
+    pub fn field(&self, account: &Address, name: &str, filter: &FieldFilter) -> List<FieldEntry> {
+        List::new(self, &[&"v1", &"accounts", account, &"fields", &name], filter)
     }
 }
 

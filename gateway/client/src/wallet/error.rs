@@ -1,0 +1,110 @@
+//! Why the wallet did not do what was asked.
+
+use std::{io, path::PathBuf};
+
+use fastset_models::{Problem, Receipt, Rival};
+use fastset_protocol::{Address, Digest, Message};
+
+use super::files::FORMAT;
+
+/// Why the wallet did not do what was asked. No error loses a saved message.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A call failed, or the simulation refused the message. Nothing new was sent.
+    #[error(transparent)]
+    Client(#[from] crate::Error),
+    #[error("cannot use {}", path.display())]
+    Io { path: PathBuf, source: io::Error },
+    #[error("{} is damaged, and was left as it is: {reason}", path.display())]
+    Damaged { path: PathBuf, reason: String },
+    #[error("{} has format {found}, and this release reads format {FORMAT}: use a newer release", path.display())]
+    NewerFormat { path: PathBuf, found: u64 },
+    #[error("other users can read the key in {0}: run `chmod 600 {0}`", path.display())]
+    ExposedKey { path: PathBuf },
+    #[error("another process has held the lock {} for too long", path.display())]
+    Busy { path: PathBuf },
+    #[error("{name:?} cannot be a name: {reason}")]
+    BadName { name: String, reason: &'static str },
+    #[error("the name {name} is taken by {address}")]
+    NameTaken { name: String, address: Address },
+    #[error("the wallet has no key named {0:?}")]
+    UnknownKey(String),
+    #[error("{0:?} is neither an address nor a name in the address book")]
+    UnknownName(String),
+    #[error("{text:?} is not an address")]
+    BadAddress { text: String, source: fastset_protocol::AddressError },
+    #[error("the gateway at {gateway} serves the network {found}, and the wallet has it pinned to {pinned}")]
+    OtherNetwork { gateway: String, pinned: Digest, found: Digest },
+    /// The gateway said something that does not hold, or that it cannot prove.
+    #[error("the gateway cannot be believed: {0}")]
+    NotBelieved(String),
+    #[error("the gateway gives {account} the nonce {found}, and certificates show that {proved} is next")]
+    Behind { account: Address, found: u64, proved: u64 },
+    #[error("the messages of {account} are signed by {signer}, and not by this key")]
+    WrongKey { account: Address, signer: Address },
+    /// The message is saved, and it is not known whether it arrived.
+    #[error("the message {id} is saved and may still settle, but sending it failed")]
+    Undelivered { id: Digest, source: crate::Error },
+    /// The message is withdrawn when the next one is sent.
+    #[error("the gateway refused the message {id}")]
+    Refused { id: Digest, source: Box<Problem> },
+    /// An earlier message has not finished, so nothing was signed.
+    #[error("the earlier message {} is still {}", .0.id, .0.status.as_str().replace('_', " "))]
+    Unfinished(Box<Receipt>),
+    /// The key has been used elsewhere, so nothing was signed.
+    #[error("a message that this wallet did not send holds nonce {nonce} of {account}")]
+    Occupied { account: Address, nonce: u64 },
+    /// The message that was to be withdrawn is final, and nothing was sent in its place.
+    #[error("the message {0} became final before it could be withdrawn, so nothing was sent in its place")]
+    TooLate(Digest),
+    #[error("the message {0} may have a certificate already, so it can be finished but not withdrawn")]
+    Irrevocable(Digest),
+    #[error("{good} validators gave a good report, and recovery needs {needed}: try again when more of them answer")]
+    TooFewReports { good: usize, needed: usize },
+    /// Each of the rivals may have a hidden certificate. `silent` validators have not reported.
+    #[error("no safe recovery exists{}: each of {} messages may have a hidden certificate",
+        if *silent == 0 { "" } else { " yet" }, rivals.len())]
+    Contested { rivals: Vec<Rival>, silent: usize },
+    /// Recovery allows only this message, and a faulty validator could have made it up.
+    #[error("only the message {} may be sent, and too few votes show that this key ever signed it", .0.id())]
+    Unconfirmed(Box<Message>),
+    #[error("recovery would close round {0}, and a nonce has few rounds to spare")]
+    LateRound(u32),
+    #[error("the message {} does not await verifiers: it is {}", .0.id, .0.status.as_str())]
+    NotAwaiting(Box<Receipt>),
+}
+
+impl Error {
+    /// A stable word for programs: the gateway's own code where it refused, and otherwise the wallet's.
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::Client(error) => error.word(),
+            Self::Refused { source, .. } => source.code.as_str(),
+            Self::Io { .. } => "io",
+            Self::Damaged { .. } => "damaged",
+            Self::NewerFormat { .. } => "newer_format",
+            Self::ExposedKey { .. } => "exposed_key",
+            Self::Busy { .. } => "busy",
+            Self::BadName { .. } => "bad_name",
+            Self::NameTaken { .. } => "name_taken",
+            Self::UnknownKey(_) => "unknown_key",
+            Self::UnknownName(_) => "unknown_name",
+            Self::BadAddress { .. } => "bad_address",
+            Self::OtherNetwork { .. } => "other_network",
+            Self::NotBelieved(_) => "not_believed",
+            Self::Behind { .. } => "behind",
+            Self::WrongKey { .. } => "wrong_key",
+            Self::Undelivered { .. } => "undelivered",
+            Self::Unfinished(_) => "unfinished",
+            Self::Occupied { .. } => "occupied",
+            Self::TooLate(_) => "too_late",
+            Self::Irrevocable(_) => "irrevocable",
+            Self::TooFewReports { .. } => "too_few_reports",
+            Self::Contested { .. } => "contested",
+            Self::Unconfirmed(_) => "unconfirmed",
+            Self::LateRound(_) => "late_round",
+            Self::NotAwaiting(_) => "not_awaiting",
+        }
+    }
+}

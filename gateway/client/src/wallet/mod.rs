@@ -1,0 +1,120 @@
+//! A wallet: named keys, an address book, pinned networks, and sending that survives crashes and lying gateways.
+//!
+//! ```no_run
+//! use fastset_client::{Client, protocol::SecretKey, wallet::{Order, Wallet}};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let wallet = Wallet::open("my-wallet")?;
+//! let alice = SecretKey::generate()?;
+//! wallet.add_key("alice", &alice)?;
+//! wallet.add_key("bob", &SecretKey::generate()?)?;
+//!
+//! let session = wallet.connect(Client::new("http://127.0.0.1:8080")?).await?;
+//! let claims = wallet.book(Some(&session.network().id()))?.expand("transfer(bob, 25)");
+//! let mut lane = session.lane(alice.address(), alice).await?;
+//! let outcome = lane.send(&Order::new(claims)).await?;
+//! println!("{} is {}", outcome.receipt.id, outcome.receipt.status.as_str());
+//! # Ok(())
+//! # }
+//! ```
+
+mod book;
+mod error;
+mod files;
+mod keys;
+mod lane;
+mod outbox;
+mod recovery;
+mod session;
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+pub use book::{Book, Entry};
+pub use error::Error;
+use fastset_protocol::{Address, Digest, Genesis, Network};
+pub use lane::{Lane, Order, Outcome};
+pub use recovery::{Recovered, Repair};
+use serde::{Deserialize, Serialize};
+pub use session::{Review, Session};
+
+/// A wallet's folder. Any number of processes may have it open.
+#[derive(Clone, Debug)]
+pub struct Wallet {
+    folder: PathBuf,
+}
+
+/// The contents of `wallet.json`, whose format is that of the whole folder.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Settings {
+    default_key: Option<String>,
+    /// The network that each gateway's URL is pinned to.
+    gateways: BTreeMap<String, Digest>,
+    /// The names of users and templates, whose addresses mean the same on every network.
+    names: BTreeMap<String, Address>,
+    /// The names of contracts and instances, by the one network that has them.
+    created_names: BTreeMap<Digest, BTreeMap<String, Address>>,
+}
+
+impl Wallet {
+    /// Opens a wallet, and makes it if there is none.
+    pub fn open(folder: impl Into<PathBuf>) -> Result<Self, Error> {
+        let wallet = Self { folder: folder.into() };
+        if files::read::<Settings>(&wallet.settings_path())?.is_none() {
+            wallet.update(|_| Ok(()))?;
+        }
+        Ok(wallet)
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// The network that a gateway is pinned to. `gateway` is as [`Client::url`](crate::Client::url) gives it.
+    pub fn pinned(&self, gateway: &str) -> Result<Option<Network>, Error> {
+        let Some(id) = self.settings()?.gateways.remove(gateway) else { return Ok(None) };
+        let path = self.genesis_path(&id);
+        let damaged = |reason: String| Error::Damaged { path: path.clone(), reason };
+        let text = files::read_text(&path)?.ok_or_else(|| damaged("it is missing".into()))?;
+        let network = Genesis::from_json(&text).and_then(Network::new).map_err(|error| damaged(error.to_string()))?;
+        if network.id() == id { Ok(Some(network)) } else { Err(damaged("it is another network's genesis".into())) }
+    }
+
+    /// Pins a gateway to a network. What the wallet knows of any other network is kept.
+    pub fn pin(&self, gateway: &str, network: &Network) -> Result<(), Error> {
+        self.update(|settings| {
+            files::write_text(&self.genesis_path(&network.id()), &files::pretty(network.genesis()))?;
+            settings.gateways.insert(gateway.to_owned(), network.id());
+            Ok(())
+        })
+    }
+
+    /// The file that holds a pinned network's genesis.
+    pub fn genesis_path(&self, network: &Digest) -> PathBuf {
+        self.network_folder(network).join("genesis.json")
+    }
+
+    fn network_folder(&self, network: &Digest) -> PathBuf {
+        self.folder.join("networks").join(network.to_string())
+    }
+
+    fn settings_path(&self) -> PathBuf {
+        self.folder.join("wallet.json")
+    }
+
+    fn settings(&self) -> Result<Settings, Error> {
+        Ok(files::read(&self.settings_path())?.unwrap_or_default())
+    }
+
+    /// Changes the settings, while no other process can.
+    fn update<T>(&self, change: impl FnOnce(&mut Settings) -> Result<T, Error>) -> Result<T, Error> {
+        let _lock = files::Lock::wait_blocking(&self.folder.join("wallet.lock"))?;
+        let mut settings = self.settings()?;
+        let result = change(&mut settings)?;
+        files::write(&self.settings_path(), &settings)?;
+        Ok(result)
+    }
+}

@@ -1,0 +1,85 @@
+//! The gateway here calls every recovery safe, and pads its reports. The wallet must judge for itself.
+
+use fastset_client::{
+    models::Status,
+    wallet::{Error, Recovered, Repair},
+};
+
+use crate::gateway::{Manner::*, Setup};
+
+/// A lane whose votes another copy of the key has split.
+async fn split(first: u8, second: u8) -> Setup {
+    let setup = Setup::new().await;
+    let mut world = setup.world();
+    let (x, y) = (world.message("x"), world.message("y"));
+    world.cast(0..first, 0, &x);
+    world.cast(first..first + second, 0, &y);
+    drop(world);
+    setup
+}
+
+async fn recover(setup: &Setup, change: impl FnOnce(&mut Repair)) -> Result<Recovered, Error> {
+    let mut repair = Repair::default();
+    change(&mut repair);
+    setup.world().manner = Honest;
+    setup.lane().await.recover(&repair).await
+}
+
+#[tokio::test]
+async fn a_free_lane_is_left_alone() {
+    let setup = split(0, 0).await;
+    assert!(matches!(recover(&setup, |_| ()).await, Ok(Recovered::NotNeeded)));
+    assert_eq!(setup.send(Honest, "a").await.unwrap().receipt.certificate.unwrap().round, 0);
+}
+
+#[tokio::test]
+async fn rivals_that_are_all_excluded_give_way_to_an_empty_block() {
+    let setup = split(1, 1).await;
+    assert!(matches!(recover(&setup, |_| ()).await, Ok(Recovered::Cancelled(_))));
+    assert_eq!(setup.world().settled(), [""]);
+}
+
+#[tokio::test]
+async fn a_rival_that_may_be_certified_is_finished_and_cannot_be_cancelled() {
+    let setup = split(2, 1).await;
+    assert!(matches!(recover(&setup, |repair| repair.cancel = true).await, Err(Error::Irrevocable(_))));
+    assert!(matches!(recover(&setup, |_| ()).await, Ok(Recovered::Finished(_))));
+    assert_eq!(setup.world().settled(), ["x"]);
+}
+
+#[tokio::test]
+async fn an_even_split_or_too_few_reports_sends_nothing() {
+    let setup = split(2, 2).await;
+    let Err(Error::Contested { rivals, silent: 0 }) = recover(&setup, |_| ()).await else { panic!() };
+    assert_eq!(rivals.iter().map(|rival| rival.voters.len()).collect::<Vec<_>>(), [2, 2]);
+    setup.world().reporters = 2;
+    assert!(matches!(recover(&setup, |_| ()).await, Err(Error::TooFewReports { good: 2, needed: 3 })));
+    assert_eq!(setup.world().received, []);
+}
+
+#[tokio::test]
+async fn a_message_that_one_validator_could_have_made_up_is_signed_only_when_confirmed() {
+    let setup = split(1, 0).await;
+    setup.world().reporters = 3;
+    let Err(Error::Unconfirmed(message)) = recover(&setup, |_| ()).await else { panic!() };
+    assert_eq!(setup.world().received, []);
+    recover(&setup, |repair| repair.confirmed = Some(message.id())).await.unwrap();
+    assert_eq!(setup.world().settled(), ["x"]);
+}
+
+#[tokio::test]
+async fn the_wallets_own_stalled_message_is_sent_again_or_cancelled() {
+    for (cancel, settled) in [(false, "a"), (true, "")] {
+        let setup = Setup::new().await;
+        setup.send(Says(Status::Stalled, 1), "a").await.unwrap();
+        recover(&setup, |repair| repair.cancel = cancel).await.unwrap();
+        assert_eq!(setup.world().settled(), [settled]);
+    }
+}
+
+#[tokio::test]
+async fn a_gateway_cannot_use_up_the_rounds() {
+    let setup = split(1, 1).await;
+    setup.world().told_round = Some(31);
+    assert!(matches!(recover(&setup, |_| ()).await, Err(Error::LateRound(31))));
+}
