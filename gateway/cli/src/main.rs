@@ -13,6 +13,7 @@ mod logging;
 mod manual;
 mod operate;
 mod serve;
+mod wallet;
 
 use std::process::ExitCode;
 
@@ -46,6 +47,8 @@ enum Command {
     Init(operate::init::Args),
     /// Assemble a genesis file from the validators' public addresses
     Genesis(operate::genesis::Args),
+    #[command(flatten)]
+    Wallet(wallet::Command),
     /// Run one validator
     Validator(serve::validator::Args),
     /// Run a gateway: the REST API and the explorer, in front of validators
@@ -70,6 +73,7 @@ impl Command {
             Self::Examples(args) => contracts::examples::run(args).await,
             Self::Init(args) => operate::init::run(args).await,
             Self::Genesis(args) => operate::genesis::run(args).await,
+            Self::Wallet(command) => wallet::run(command).await,
             Self::Validator(args) => serve::validator::run(args).await,
             Self::Gateway(args) => serve::gateway::run(args).await,
             Self::Audit(args) => operate::audit::run(args).await,
