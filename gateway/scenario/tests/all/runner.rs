@@ -112,8 +112,8 @@ fn files_are_read_as_editors_save_them() {
     let text =
         "use \"jar.setl\"  \n\tpeople\u{a0}alice\nalice: jar = contract(JAR); jar.put(2)\nshow [jar.total, \"é\"]";
     let utf16 = |text: &str| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let forms: [&dyn Fn(&str) -> Vec<u8>; 3] =
-        [&|text| format!("\u{feff}{text}").into(), &|text| text.replace('\n', "\r\n").into(), &utf16];
+    type Form = fn(&str) -> Vec<u8>;
+    let forms: [Form; 3] = [|text| format!("\u{feff}{text}").into(), |text| text.replace('\n', "\r\n").into(), utf16];
     let path = folder.path().join("jar.scenario");
     for form in forms {
         fs::write(&path, form(text)).unwrap();
