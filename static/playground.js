@@ -129,7 +129,8 @@ function onSend(id, work) {
 async function deploy(key) {
   const input = find("#arguments", HTMLInputElement);
   const values = parameters() ? `[${input.value}]` : "";
-  const receipt = await send(key, `${input.dataset.prelude ?? ""}T = template(${source.value}\n);\ncontract(T${values})`);
+  const claims = `${input.dataset.prelude ?? ""}T = template(\n${source.value}\n);\ncontract(T${values})`;
+  const receipt = await send(key, claims);
   const contract = receipt.created?.at(-1);
   if (contract) {
     sessionStorage.setItem("fastset.deployed", contract);

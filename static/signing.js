@@ -15,9 +15,9 @@ import { refresh } from "./live.js";
 
 /** @param {Receipt} receipt */
 async function cosignButtons(receipt) {
-  const button = (/** @type {NamedKey} */ { name }) =>
-    element("button", { type: "button", class: "cosign", "data-id": receipt.id, "data-name": name }, `Co-sign as ${name}`);
-  return (await wantedKeys(receipt)).map(button);
+  const shared = { type: "button", class: "cosign", "data-id": receipt.id };
+  const wanted = await wantedKeys(receipt);
+  return wanted.map(({ name }) => element("button", { ...shared, "data-name": name }, `Co-sign as ${name}`));
 }
 
 /**
@@ -47,12 +47,21 @@ async function fillKeys(select) {
   select.replaceChildren(...offered.map((name) => new Option(name, name, false, name === chosen)));
 }
 
+/**
+ * Buttons that are already right are left alone, as one of them may have the focus.
+ * @param {HTMLElement} place
+ */
+async function fillCosigners(place) {
+  const buttons = await cosignButtons(await api(`/v1/messages/${place.dataset.id}`));
+  if (buttons.map(({ textContent }) => textContent).join("") !== place.textContent) place.replaceChildren(...buttons);
+}
+
 /** Fills in every place for keys that the page has now. */
 export async function prepare() {
   for (const place of all("[data-signing]")) {
     try {
       if (place instanceof HTMLSelectElement) await fillKeys(place);
-      else place.replaceChildren(...(await cosignButtons(await api(`/v1/messages/${place.dataset.id}`))));
+      else await fillCosigners(place);
     } catch (error) {
       (place.closest("form")?.querySelector(".outcome") ?? place).replaceChildren(failure(error));
     }
@@ -62,7 +71,7 @@ export async function prepare() {
 /** @param {HTMLFormElement} form */
 function callText(form) {
   const values = [...form.querySelectorAll("input")].filter(({ name }) => name.startsWith("argument"));
-  const written = values.map(({ value, dataset }) => (dataset.type === "String" ? JSON.stringify(value) : value.trim()));
+  const written = values.map(({ value, dataset }) => (dataset.type === "String" ? JSON.stringify(value) : value));
   return `${form.dataset.block}(${written.join(", ")})`;
 }
 

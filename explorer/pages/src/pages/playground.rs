@@ -98,7 +98,8 @@ fn compose() -> Html {
     let presets = PRESETS.map(|(label, claims)| {
         html! { <button type="button" class="slim preset" data-claims=claims disabled>{label}</button> }
     });
-    let area = html! { <textarea id="claims" rows="5" autocapitalize="off" spellcheck="false">{text(PRESETS[0].1)}</textarea> };
+    let first = text(PRESETS[0].1);
+    let area = html! { <textarea id="claims" rows="5" autocapitalize="off" spellcheck="false">{first}</textarea> };
     let form = html! {
         <form id="compose" class="body">
             {boxed("row", presets)}

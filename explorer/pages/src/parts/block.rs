@@ -23,7 +23,9 @@ pub(crate) fn heading(title: &str, lead: &str, controls: Html) -> Html {
 
 /// Shows that the page updates itself, and pauses that.
 pub(crate) fn live_button() -> Html {
-    html! { <button type="button" class="live with-scripts" data-state="live" title="Pause live updates">"Live"</button> }
+    html! {
+        <button type="button" class="live with-scripts" data-state="live" title="Pause live updates">"Live"</button>
+    }
 }
 
 /// A region that live updates replace. It must hold nothing that a reader types into.
@@ -156,7 +158,8 @@ pub(crate) fn labelled(class: &str, label: &str, control: Html) -> Html {
 pub(crate) fn input(params: &Params, name: &str, kind: &str, placeholder: &str) -> Html {
     let value = shorten(params.raw(name), 4096);
     html! {
-        <input class="mono" name=name type=kind value=value placeholder=placeholder autocapitalize="off" spellcheck="false" />
+        <input class="mono" name=name type=kind value=value placeholder=placeholder
+            autocapitalize="off" spellcheck="false" />
     }
 }
 

@@ -50,10 +50,13 @@ pub(super) fn type_of(parameter: &Parameter) -> String {
     parameter.ty.as_ref().map_or_else(|| "any type".to_owned(), Type::to_string)
 }
 
+fn routes(code: &Description) -> impl Iterator<Item = (&BlockInfo, Route)> {
+    code.outline.blocks.iter().filter_map(|block| Some((block, Route::of(block, code.address.kind())?)))
+}
+
 /// The blocks that can be called, as far as a page has room for them.
 fn callable(code: &Description) -> impl Iterator<Item = (&BlockInfo, Route)> {
-    let blocks = code.outline.blocks.iter().filter_map(|block| Some((block, Route::of(block, code.address.kind())?)));
-    blocks.scan(0, |fields, (block, route)| {
+    routes(code).scan(0, |fields, (block, route)| {
         *fields += 1 + block.parameters.len();
         (*fields <= MAX_FORM_FIELDS).then_some((block, route))
     })
@@ -85,8 +88,8 @@ fn argument(place: usize, parameter: &Parameter) -> Html {
     };
     let (ty, is_required) = (type_of(parameter), parameter.ty != Some(Type::String));
     let field = html! {
-        <input class="mono" name=format!("argument{place}") data-type=ty.as_str() placeholder=example required=is_required
-            autocapitalize="off" spellcheck="false" />
+        <input class="mono" name=format!("argument{place}") data-type=ty.as_str() placeholder=example
+            required=is_required autocapitalize="off" spellcheck="false" />
     };
     labelled("long", &format!("{}: {ty}", parameter.name), field)
 }
@@ -124,9 +127,11 @@ fn form(site: &Site, code: &Description, block: &BlockInfo, route: Route) -> Htm
 
 pub(super) fn forms(site: &Site, code: &Description) -> Html {
     let forms: Vec<_> = callable(code).map(|(block, route)| form(site, code, block, route)).collect();
+    let shown = forms.len();
     let forms =
         if forms.is_empty() { empty("No blocks", text("It has nothing that can be called.")) } else { join(forms) };
-    html! { <div id="calls">{card("Call a block", nothing(), forms)}</div> }
+    let aside = maybe((shown < routes(code).count()).then(|| text("The source has more")));
+    html! { <div id="calls">{card("Call a block", aside, forms)}</div> }
 }
 
 /// The messages that make the call, each with the lane that sends it unless that is the caller's own.
@@ -168,7 +173,7 @@ pub(crate) async fn page(
     params: Params,
 ) -> Result<Page, Failure> {
     let code = describe(&site, params::address(&account)?).await?;
-    let named = callable(&code).find(|(block, _)| params.get("block") == Some(&block.name));
+    let named = routes(&code).find(|(block, _)| params.get("block") == Some(&block.name));
     let unknown = || Failure::missing("There is no such block", "Choose one on the page of a contract or an instance.");
     let (block, route) = named.filter(|_| code.address.kind() != Kind::Template).ok_or_else(unknown)?;
     let cards = messages(&code, block, route, &params)?.into_iter().map(|(claims, lane)| {

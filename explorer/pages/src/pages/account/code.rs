@@ -83,8 +83,8 @@ fn verdict(code: &Description) -> Html {
     let scope = if code.address.kind() == Kind::Template { "whatever its arguments" } else { "with these arguments" };
     let words = match verdict.is_proved() {
         true => format!(
-            "The checker proved that, {scope}, calls from different accounts give the same result in any order, and none \
-             can make another invalid. That says nothing of whether the code is fair or does what it claims."
+            "The checker proved that, {scope}, calls from different accounts give the same result in any order, and \
+             none can make another invalid. That says nothing of whether the code is fair or does what it claims."
         ),
         false => format!(
             "The checker could not prove that, {scope}, calls from different accounts are safe in any order. If they \

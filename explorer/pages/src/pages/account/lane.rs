@@ -48,7 +48,7 @@ fn advice(view: &LaneView) -> Html {
             (Tone::Waiting, "Locked, and recoverable", html! { {recover()} " to free the nonce for any message." })
         }
         Outlook::Recoverable(Some(id)) => {
-            let words = html! { {recover()} " to finish " {message_link(id)} ". It may have a certificate, so no other can follow." };
+            let words = html! { {recover()} " to finish " {message_link(id)} ", which may have a hidden certificate." };
             (Tone::Waiting, "Locked, and recoverable", words)
         }
         Outlook::NeedsValidators => {
@@ -85,7 +85,8 @@ fn rival(rival: &Rival) -> Row<'_> {
 
 pub(crate) fn card_of(view: &LaneView) -> Html {
     let silent = unless_empty(&view.silent, |silent| {
-        html! { <p class="muted small">"Silent, or at another nonce: " {join_with(", ", silent.iter().map(address))}</p> }
+        let silent = join_with(", ", silent.iter().map(address));
+        html! { <p class="muted small">"Silent, or at another nonce: " {silent}</p> }
     });
     let rivals = unless_empty(&view.rivals, |rivals| feed::rows(rivals.iter().map(rival)));
     let content = join([boxed("body", [advice(view), maybe(silent)]), maybe(rivals)]);

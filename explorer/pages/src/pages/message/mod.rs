@@ -30,8 +30,8 @@ fn parse_id(text: &str) -> Result<Digest, Failure> {
 }
 
 fn unknown() -> Failure {
-    let advice = "It may have been refused, which leaves no trace, or sent through another gateway and not be certified \
-                  yet, or be for another network. With JavaScript on, this page changes if it arrives.";
+    let advice = "It may have been refused, which leaves no trace, or sent through another gateway and not be \
+                  certified yet, or be for another network. With JavaScript on, this page changes if it arrives.";
     Failure::missing("No such message is known here", advice)
 }
 
@@ -145,8 +145,8 @@ fn reason(site: &Site, record: &Record, error: Option<&Error>) -> Result<Option<
             ("It is final, and waits its turn here", text(words))
         }
         Status::Skipped => {
-            let words = "It was valid when validators voted, and no longer when its turn came: another account’s message \
-                         changed what it depends on. Its nonce is used, and it had no effect but its fee.";
+            let words = "It was valid when validators voted, and no longer when its turn came: another account’s \
+                         message changed what it depends on. Its nonce is used, and it had no effect but its fee.";
             ("It was skipped", text(words))
         }
     };

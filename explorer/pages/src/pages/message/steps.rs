@@ -13,7 +13,7 @@ use crate::{
 
 const NAMES: [&str; 7] = ["Claim", "Verify", "Validate", "Sign", "Confirm", "Presettle", "Settle"];
 /// A `verify` may name thousands, and a message may have many. The API's receipt lists them all.
-const MAX_SIGNERS_SHOWN: usize = 40;
+const MAX_AWAITED_SHOWN: usize = 40;
 const MAX_REQUIREMENTS_SHOWN: usize = 5;
 const MAX_REFUSAL_CHARS: usize = 300;
 
@@ -65,7 +65,7 @@ fn claim(record: &Record) -> Html {
 
 fn requirement(record: &Record, unmet: &Requirement) -> Html {
     let is_awaited = |signer: &&Address| record.awaited.binary_search(signer).is_ok();
-    let awaited = unmet.signers.iter().filter(is_awaited).take(MAX_SIGNERS_SHOWN);
+    let awaited = unmet.signers.iter().filter(is_awaited).take(MAX_AWAITED_SHOWN);
     let words = format!(
         "{} of these {} must sign, and {} so far:",
         unmet.quorum,
@@ -92,14 +92,15 @@ fn verify(record: &Record) -> Html {
         0 => say("It came through another gateway, and a certificate does not carry verifiers’ signatures."),
         count => say(format!("{} approved it.", counted(count, "verifier"))),
     };
-    let verifiers = record.verifiers.iter().take(MAX_SIGNERS_SHOWN);
+    let verifiers = record.verifiers.iter();
     let rows = verifiers.map(|verifier| signed(&verifier.address, "signature", verifier.signature.to_string()));
     join([words, maybe((!record.verifiers.is_empty()).then(|| list("signers", rows)))])
 }
 
 fn validate(record: &Record, steps_done: usize) -> Html {
     let refusals = record.refusals.iter().map(|(validator, why)| {
-        html! { {address(validator)} {chip(Tone::Bad, "refuses")} <p class="refusal">{quoted(&why.detail, MAX_REFUSAL_CHARS)}</p> }
+        let why = quoted(&why.detail, MAX_REFUSAL_CHARS);
+        html! { {address(validator)} {chip(Tone::Bad, "refuses")} <p class="refusal">{why}</p> }
     });
     let words = match steps_done > 2 {
         true => "Validators found its signatures, nonce and claims in order.",
