@@ -74,6 +74,16 @@ export function note(tone, title, ...children) {
 }
 
 /**
+ * One of the gateway's diagnostics as a sentence, with what it puts in backticks as code.
+ * @param {string} words
+ * @returns {Child[]}
+ */
+export function diagnostic(words) {
+  const sentence = words.charAt(0).toUpperCase() + words.slice(1).replace(/\.?$/, ".");
+  return sentence.split("`").map((piece, place) => (place % 2 ? element("code", {}, piece) : piece));
+}
+
+/**
  * A link to an account, with its address cut short.
  * @param {string} address
  */

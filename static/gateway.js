@@ -3,7 +3,7 @@
  * @module
  */
 
-import { element, note } from "./dom.js";
+import { diagnostic, element, note } from "./dom.js";
 
 /**
  * @typedef {{ signers: string[], quorum: number, signed: number }} Requirement
@@ -75,8 +75,9 @@ export function failure(error, withPlace = false) {
   if (!(error instanceof Problem)) return note("bad", "That did not work", error instanceof Error ? error.message : "");
   const words = error.code.replaceAll("_", " ");
   const place = withPlace && error.line ? ` at line ${error.line}, column ${error.column}` : "";
-  const hint = error.hint && !error.message.includes(error.hint) ? [element("p", { class: "muted" }, error.hint)] : [];
-  return note("bad", words.charAt(0).toUpperCase() + words.slice(1) + place, error.message, ...hint);
+  const hints = error.hint && !error.message.includes(error.hint) ? [error.hint] : [];
+  const advice = hints.map((hint) => element("p", { class: "muted" }, ...diagnostic(hint)));
+  return note("bad", words.charAt(0).toUpperCase() + words.slice(1) + place, ...diagnostic(error.message), ...advice);
 }
 
 /**

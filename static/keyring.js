@@ -110,9 +110,11 @@ export async function send(key, claims, lane = key.address) {
 
 /**
  * The keys in this browser whose signatures the message still wants.
- * @param {Receipt} receipt
+ * @param {string} id
  */
-export async function wantedKeys({ missing = [], verifiers = [], message }) {
+export async function wantedKeys(id) {
+  /** @type {Receipt} */
+  const { missing = [], verifiers = [], message } = await api(`/v1/messages/${id}`);
   const wanted = missing.flatMap(({ signers }) => signers);
   const hasSigned = (/** @type {string} */ address) => verifiers.includes(address) || address === message?.account;
   return (await keys()).filter(({ address }) => wanted.includes(address) && !hasSigned(address));

@@ -54,7 +54,7 @@ source.addEventListener("input", () => {
   // A look at a message, and back, must not lose what was written.
   if (source.value === source.defaultValue) sessionStorage.removeItem(draftName());
   else sessionStorage.setItem(draftName(), source.value);
-  place("reset").hidden = source.value === source.defaultValue;
+  place("undo").hidden = source.value === source.defaultValue;
   labelArguments();
   check(TYPING_PAUSE_MS);
 });
@@ -66,10 +66,10 @@ function setSource(text) {
   check();
 }
 
-onPress("#reset", () => setSource(source.defaultValue));
+onPress("#undo", () => setSource(source.defaultValue));
 example.addEventListener("change", () => example.form?.submit());
 // Going back restores a form's fields, and the choice must name the example that this page holds.
-example.form?.reset();
+for (const option of example.options) option.selected = option.defaultSelected;
 setSource(sessionStorage.getItem(draftName()) ?? source.defaultValue);
 
 /** @param {import("./keyring.js").NamedKey} key */

@@ -13,10 +13,10 @@ import { refresh } from "./live.js";
  * @typedef {import("./keyring.js").NamedKey} NamedKey
  */
 
-/** @param {Receipt} receipt */
-async function cosignButtons(receipt) {
-  const shared = { type: "button", class: "cosign", "data-id": receipt.id };
-  const wanted = await wantedKeys(receipt);
+/** @param {string} id */
+async function cosignButtons(id) {
+  const shared = { type: "button", class: "cosign", "data-id": id };
+  const wanted = await wantedKeys(id);
   return wanted.map(({ name }) => element("button", { ...shared, "data-name": name }, `Co-sign as ${name}`));
 }
 
@@ -30,7 +30,7 @@ export async function outcome(receipt, done = "") {
   if (receipt.status === "settled") return note("good", "Settled", done && `${done} `, link);
   if (receipt.status !== "awaiting_verifiers") return note("waiting", `It is ${receipt.status}`, link);
   const more = Math.max(...(receipt.missing ?? []).map(({ quorum, signed }) => quorum - signed));
-  const buttons = element("div", { class: "row" }, ...(await cosignButtons(receipt)));
+  const buttons = element("div", { class: "row" }, ...(await cosignButtons(receipt.id)));
   const words = `It needs ${more} more signature${more === 1 ? "" : "s"}. `;
   return note("waiting", "Awaiting verifiers", words, link, buttons);
 }
@@ -52,7 +52,7 @@ async function fillKeys(select) {
  * @param {HTMLElement} place
  */
 async function fillCosigners(place) {
-  const buttons = await cosignButtons(await api(`/v1/messages/${place.dataset.id}`));
+  const buttons = await cosignButtons(place.dataset.id ?? "");
   if (buttons.map(({ textContent }) => textContent).join("") !== place.textContent) place.replaceChildren(...buttons);
 }
 

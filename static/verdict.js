@@ -3,7 +3,7 @@
  * @module
  */
 
-import { element, find, note } from "./dom.js";
+import { diagnostic, element, find, note } from "./dom.js";
 import { api, perform } from "./gateway.js";
 
 /**
@@ -17,8 +17,8 @@ import { api, perform } from "./gateway.js";
 
 /** @param {Finding} finding */
 function remark({ message, line, hint }) {
-  const advice = hint ? [element("span", { class: "muted" }, ` Hint: ${hint}`)] : [];
-  return element("p", {}, line ? `Line ${line}: ${message}.` : `${message}.`, ...advice);
+  const advice = hint ? [" ", element("span", { class: "muted" }, ...diagnostic(hint))] : [];
+  return element("p", {}, ...diagnostic(line ? `Line ${line}: ${message}` : message), ...advice);
 }
 
 /** @param {Report} report */

@@ -81,7 +81,8 @@ export class Network {
     return this.submit(await this.sign(key, claims));
   }
 
-  async cosign(key, { id, message }) {
+  async cosign(key, { id }) {
+    const { message } = await this.api(`/v1/messages/${id}`);
     return this.api(`/v1/messages/${id}/verifications?wait=60`, await signVerification(message, key));
   }
 

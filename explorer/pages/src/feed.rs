@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How much of its claims the row of a waiting message shows.
-const MAX_EXCERPT_CHARS: usize = 240;
+const MAX_EXCERPT_CHARS: usize = 360;
 const MAX_AWAITED_SHOWN: usize = 4;
 
 /// A row of any list of messages.

@@ -60,17 +60,16 @@ pub(crate) async fn page(State(site): State<Site>, params: Params) -> Result<Pag
     let lead = "Accounts settle side by side, each in its own lane. There are no blocks to wait for.";
     let health = card("Validators", link("/validators", "Details →"), validators::health(&site, &totals));
     let parts = [
-        heading("Every message, as it settles", lead, live_button()),
+        heading("Every message, as it settles", lead, join([tabs("/", "span", &SPANS, chosen), live_button()])),
         live("stream", join([validators::alarm(&site), stream(&site, &waiting, &latest, &names)])),
         live("figures", figures(&totals, &recent)),
+        live("charts", charts),
         boxed(
             "halves",
             [live("settled", settled(&site, &latest, &names)), {
                 boxed("stack", [live("waiting", pending(&site, &waiting)), live("health", health)])
             }],
         ),
-        tabs("/", "span", &SPANS, chosen),
-        live("charts", charts),
     ];
     Ok(Page::new("Explorer", "", parts).live(None))
 }

@@ -31,12 +31,17 @@ pub(crate) async fn page(State(site): State<Site>, params: Params) -> Result<Pag
         true => "Try the network with throwaway keys and free money. The keys never leave this browser.",
         false => "Write a contract, and see whether it is safe to run in parallel.",
     };
-    let side = if can_sign { [keys(), compose()] } else { [no_signing(), nothing()] };
+    let top = if can_sign {
+        boxed("halves with-scripts", [boxed("stack", [welcome(), keys()]), compose()])
+    } else {
+        no_signing()
+    };
+    let side = [verdict(), maybe(can_sign.then(|| deploy(example)))];
     let playground = html! {
         <div id="playground" class="stack">
             {no_scripts()}
-            {maybe(can_sign.then(welcome))}
-            <div class="split">{editor(example, can_sign)} {boxed("stack", side)}</div>
+            {top}
+            <div class="split workshop">{editor(example)} {boxed("stack with-scripts", side)}</div>
             <div id="deployed" class="stack" hidden></div>
         </div>
     };
@@ -61,16 +66,16 @@ fn button(id: &str, class: &str, label: &str) -> Html {
 }
 
 /// A choice of keys, the button that sends, and the place for what came of it.
-fn send_row(before: Html, label: &str) -> Html {
+fn send_row(label: &str) -> Html {
     html! {
-        <div class="row fields">{before} {key_choice()} <button class="primary" disabled>{label}</button></div>
+        <div class="row fields">{key_choice()} <button class="primary" disabled>{label}</button></div>
         {outcome(None)}
     }
 }
 
 fn welcome() -> Html {
     html! {
-        <section class="card welcome with-scripts">
+        <section class="card welcome">
             <div>
                 <h2>"Settle your first payment"</h2>
                 <p class="muted">"This makes three keys, funds them from the faucet, and has alice pay bob 25."</p>
@@ -91,7 +96,7 @@ fn keys() -> Html {
             {outcome(Some("keys-outcome"))}
         </div>
     };
-    boxed("with-scripts", [card("Your keys", nothing(), content)])
+    card("Your keys", nothing(), content)
 }
 
 fn compose() -> Html {
@@ -104,10 +109,10 @@ fn compose() -> Html {
         <form id="compose" class="body">
             {boxed("row", presets)}
             {labelled("", "Claims. A key’s name stands for its address.", area)}
-            {send_row(nothing(), "Sign and send")}
+            {send_row("Sign and send")}
         </form>
     };
-    boxed("with-scripts", [card("Write a message", nothing(), form)])
+    card("Write a message", nothing(), form)
 }
 
 fn example_choice(current: &Example) -> Html {
@@ -119,7 +124,7 @@ fn example_choice(current: &Example) -> Html {
     }));
     html! {
         <form class="row" action="/playground">
-            <button type="button" id="reset" class="slim" hidden>"Undo my edits"</button>
+            <button type="button" id="undo" class="slim" hidden>"Undo my edits"</button>
             <select id="example" name="example" aria-label="Example">{groups}</select>
             <button class="without-scripts">"Show"</button>
         </form>
@@ -128,7 +133,7 @@ fn example_choice(current: &Example) -> Html {
 
 fn deploy(example: &Example) -> Html {
     let arguments = html! {
-        <label id="arguments-label" class="long">
+        <label id="arguments-label">
             <span id="parameters">"Arguments"</span>
             <input id="arguments" class="mono" value=example.arguments.as_str() data-prelude=example.prelude.as_str()
                 autocapitalize="off" spellcheck="false" />
@@ -136,21 +141,20 @@ fn deploy(example: &Example) -> Html {
     };
     let others = (!example.prelude.is_empty())
         .then(|| html! { <p class="muted small">"The contracts that these arguments name are deployed with it."</p> });
-    html! { <form id="deploy" class="stack tight">{maybe(others)} {send_row(arguments, "Deploy")}</form> }
+    let form = html! { <form id="deploy" class="body">{arguments} {maybe(others)} {send_row("Deploy")}</form> };
+    card("Deploy it", nothing(), form)
 }
 
-fn editor(example: &Example, can_sign: bool) -> Html {
+fn verdict() -> Html {
+    card("Verdict", text("as you type"), html! { <div id="verdict" class="body" role="status"></div> })
+}
+
+fn editor(example: &Example) -> Html {
     let source = html! {
         <textarea id="source" aria-label="The contract’s source" autocapitalize="off" spellcheck="false">
             {text(example.source.trim_end())}
         </textarea>
     };
-    let content = html! {
-        <div class="editor">{listing(example.source, &[])} {source}</div>
-        <div class="body with-scripts">
-            <div id="verdict" role="status"></div>
-            {maybe(can_sign.then(|| deploy(example)))}
-        </div>
-    };
+    let content = html! { <div class="editor">{listing(example.source, &[])} {source}</div> };
     card("Write a contract", example_choice(example), content)
 }

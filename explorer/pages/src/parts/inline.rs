@@ -48,6 +48,13 @@ pub(crate) fn code(words: impl AsRef<str>) -> Html {
     html! { <code>{text(words)}</code> }
 }
 
+/// One of SETL's diagnostics as a sentence, with what it puts in backticks as code.
+pub(crate) fn diagnostic(words: &str) -> Html {
+    let mut sentence = format!("{}.", words.trim_end_matches('.'));
+    sentence.get_mut(..1).into_iter().for_each(str::make_ascii_uppercase);
+    join(sentence.split('`').enumerate().map(|(place, piece)| if place % 2 == 1 { code(piece) } else { text(piece) }))
+}
+
 pub(crate) fn account_path(address: &Address) -> String {
     format!("/accounts/{address}")
 }
@@ -125,7 +132,7 @@ pub(crate) fn ago(time_ms: u64) -> Html {
 
 /// A time in full, and its distance from now.
 pub(crate) fn moment(time_ms: u64) -> Html {
-    html! { {format::full_time(time_ms)} " " <span class="muted">{ago(time_ms)}</span> }
+    html! { {format::full_time(time_ms)} <span class="muted">" · " {ago(time_ms)}</span> }
 }
 
 /// A mark for each of `of` signatures, of which `have` are filled.

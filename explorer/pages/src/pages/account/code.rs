@@ -31,18 +31,15 @@ pub(super) async fn overview(subject: &Subject, code: &Description) -> Result<Ht
     let source = card("Source", text(counted(code.source.lines().count(), "line")), listing);
     let (about, verdict) = (about(subject, code).await?, verdict(code));
     let (main, side) = if subject.address.kind() == Kind::Template {
-        (vec![source], vec![about, verdict, call::signatures(code)])
+        (vec![about, call::signatures(code)], vec![verdict])
     } else {
         let calls = subject.calls(PageRequest::first(PREVIEW_ROWS), false).await?;
         let view = if subject.address.kind() == Kind::Contract { "calls" } else { "history" };
         let calls = live("latest", card("Latest calls", link(&subject.view_path(view), "See all →"), calls));
-        let forms = call::forms(&subject.site, code);
-        (
-            vec![fields::card_of(subject, code).await?, source, calls],
-            vec![about, verdict, query(subject, code).await?, forms],
-        )
+        let (fields, forms) = (fields::card_of(subject, code).await?, call::forms(&subject.site, code));
+        (vec![fields, query(subject, code).await?, forms, calls], vec![about, verdict])
     };
-    Ok(boxed("split", [boxed("stack", main), boxed("stack", side)]))
+    Ok(join([boxed("split", [boxed("stack", main), boxed("stack", side)]), source]))
 }
 
 async fn about(subject: &Subject, code: &Description) -> Result<Html, Failure> {
@@ -67,7 +64,7 @@ async fn about(subject: &Subject, code: &Description) -> Result<Html, Failure> {
     Ok(join([card("About", nothing(), facts(rows)), maybe(arguments)]))
 }
 
-fn finding(tone: Tone, found: &Finding) -> Html {
+fn finding(tone: Tone, title: &str, found: &Finding) -> Html {
     let places = found.labels.iter().map(|label| {
         let [before, marked, after] = label.excerpt.each_ref().map(text);
         html! {
@@ -75,7 +72,8 @@ fn finding(tone: Tone, found: &Finding) -> Html {
             <pre class="excerpt">{before}<mark>{marked}</mark>{after}</pre>
         }
     });
-    note(tone, &found.code, join([paragraph(text(&found.message)), join(places), paragraph(muted(&found.hint))]))
+    let hint = html! { <p class="muted">{diagnostic(&found.hint)}</p> };
+    note(tone, title, join([paragraph(diagnostic(&found.message)), join(places), hint]))
 }
 
 fn verdict(code: &Description) -> Html {
@@ -91,8 +89,8 @@ fn verdict(code: &Description) -> Html {
              race, a certified call may be skipped, and validators may disagree on the state."
         ),
     };
-    let findings = verdict.obstacles.iter().map(|found| finding(Tone::Waiting, found));
-    let findings = findings.chain(verdict.warnings.iter().map(|found| finding(Tone::Info, found)));
+    let findings = verdict.obstacles.iter().map(|found| finding(Tone::Waiting, "What stands in the way", found));
+    let findings = findings.chain(verdict.warnings.iter().map(|found| finding(Tone::Info, "Worth a look", found)));
     let source = match code.contract.unwrap_or(code.address) {
         template if template.kind() == Kind::Template => format!("/v1/templates/{template}"),
         contract => format!("/v1/contracts/{contract}"),
@@ -123,7 +121,7 @@ async fn answer(subject: &Subject, expression: &str) -> Result<Html, Failure> {
         Err(error) => note(
             Tone::Bad,
             "It has no value",
-            join([text(error.to_string()), maybe(error.hint.map(muted).map(paragraph))]),
+            join([diagnostic(&error.message), maybe(error.hint.as_deref().map(diagnostic).map(paragraph))]),
         ),
     })
 }

@@ -21,6 +21,7 @@ use crate::{
 };
 
 const MAX_SENTENCES: usize = 6;
+const LONG_CLAIMS_BYTES: usize = 800;
 const EFFECTS_PER_PAGE: usize = 50;
 
 fn parse_id(text: &str) -> Result<Digest, Failure> {
@@ -54,12 +55,16 @@ pub(crate) async fn page(State(site): State<Site>, Path(id): Path<String>, param
 
     let path = message_path(&record.id);
     let claims = bounded_listing(&record.message.claims, &[], &format!("{path}/claims"));
-    let main = [
+    let mut main = [
         story(teller, effects),
         card("Claims", text(counted(record.message.claims.len(), "byte")), claims),
         maybe(unless_empty(shown, |shown| effect_card(&record, teller, &params, (first, shown), effects.len()))),
         live("details", card("Details", nothing(), details(&site, &record, &names))),
     ];
+    // Long claims go last, where they push nothing out of sight.
+    if record.message.claims.len() > LONG_CLAIMS_BYTES {
+        main[1..].rotate_left(1);
+    }
     let side =
         [live("steps", steps::card_of(&site, &record)), maybe(record.status.is_certified().then(|| proof(&record)))];
     let (label, tone) = record.status.look();
@@ -193,7 +198,7 @@ fn details(site: &Site, record: &Record, names: &Names) -> Html {
         Some(("Account", names.link(&message.account))),
         Some(("Nonce", text(grouped(message.nonce)))),
         fee.map(|fee| ("Fee", amount(fee))),
-        Some(("Signed for", moment(message.time))),
+        Some(("Signed", moment(message.time))),
         entry.map(|entry| (if entry.skipped { "Skipped" } else { "Settled" }, moment(entry.settled_at_ms))),
         took_ms.map(|took_ms| ("Took", text(format!("{} from its arrival here", duration(took_ms))))),
         (record.round > 0).then(|| ("Round", text(format!("{}, after its lane was recovered", record.round)))),

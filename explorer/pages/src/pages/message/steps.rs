@@ -4,7 +4,7 @@ use fastset_protocol::{Address, Vote};
 use fastset_setl::Requirement;
 
 use crate::{
-    format::{counted, grouped},
+    format::counted,
     html::{Html, html, join, maybe, quoted, text},
     parts::*,
     record::{Record, Status},
@@ -66,16 +66,8 @@ fn claim(record: &Record) -> Html {
 fn requirement(record: &Record, unmet: &Requirement) -> Html {
     let is_awaited = |signer: &&Address| record.awaited.binary_search(signer).is_ok();
     let awaited = unmet.signers.iter().filter(is_awaited).take(MAX_AWAITED_SHOWN);
-    let words = format!(
-        "{} of these {} must sign, and {} so far:",
-        unmet.quorum,
-        grouped(unmet.signers.len()),
-        match unmet.signed {
-            0 => "none has".to_owned(),
-            1 => "1 has".to_owned(),
-            count => format!("{count} have"),
-        }
-    );
+    let (needed, eligible) = (counted(unmet.quorum, "signature"), counted(unmet.signers.len(), "key"));
+    let words = format!("It takes {needed} from {eligible}, and has {}.", unmet.signed);
     join([
         say(words),
         list("signers", awaited.map(|signer| join([address(signer), chip(Tone::Waiting, "not signed")]))),
@@ -89,7 +81,7 @@ fn verify(record: &Record) -> Html {
             join(record.missing.iter().take(MAX_REQUIREMENTS_SHOWN).map(|unmet| requirement(record, unmet)))
         }
         0 if was_forwarded_here => say("It needed no other signature."),
-        0 => say("It came through another gateway, and a certificate does not carry verifiers’ signatures."),
+        0 => say("It was certified elsewhere, and a certificate does not carry verifiers’ signatures."),
         count => say(format!("{} approved it.", counted(count, "verifier"))),
     };
     let verifiers = record.verifiers.iter();
