@@ -34,12 +34,17 @@ export function swap(region, fresh) {
   region.replaceWith(fresh);
 }
 
-/** @param {Document} shown */
-const regionsOf = (shown) => all("[data-live]", shown).map((region) => region.id).join();
+/** @param {Document} within */
+const regionsOf = (within) => all("[data-live]", within).map((region) => region.id).join();
 
-/** Brings the page up to date now. */
+let [asked, shown] = [0, 0];
+
+/** Brings the page up to date now. An answer that a later one has overtaken is dropped. */
 export async function refresh() {
+  const mine = ++asked;
   const latest = await page(location.href);
+  if (mine < shown) return;
+  shown = mine;
   document.title = latest.title;
   if (latest.body.dataset.phase !== document.body.dataset.phase || regionsOf(latest) !== regionsOf(document)) {
     // The subject has become something else, such as a pending message that has settled.

@@ -34,7 +34,7 @@ async function raceForSeat(network, contract, racers) {
 async function fill(network) {
   const [alice, bob, carol, dave, erin, mallory] = await network.people(6);
   const [a, b, c] = [alice, bob, carol].map(({ address }) => address);
-  const token = await network.deploy(alice, await example("token"), '["Acorn", 5000000]');
+  const token = await network.deploy(alice, await example("token"), '["Walnut", 5000000]');
   const board = await network.deploy(alice, await example("multisig_dynamic"), `[{${a}, ${b}, ${c}}, 2]`);
   const race = await network.deploy(bob, await example("races/last_seat"), "[1]");
   const skipped = await raceForSeat(network, race.contract, [carol, dave]);

@@ -13,7 +13,7 @@ test("search takes an id, an address, a link, a prefix, a nonce or a name", asyn
     [`${alice.address.slice(0, 8)}…${alice.address.slice(-6)}`, alice.address],
     [token.contract.slice(0, 14), token.contract],
     [`${alice.address}:0`, token.id],
-    ["acor", token.contract],
+    ["waln", token.contract],
   ];
   for (const [typed, found] of searches) {
     await page.goto("/validators");
@@ -42,7 +42,7 @@ test.describe("with JavaScript off", () => {
     await page.goto("/");
     await expect(page.locator(".chart")).toHaveCount(2);
     await expect(page.getByRole("button")).toHaveCount(0);
-    await page.getByRole("textbox", { name: "Search" }).fill("Acorn");
+    await page.getByRole("textbox", { name: "Search" }).fill("Walnut");
     await page.keyboard.press("Enter");
     await expect(card(page, "Source")).toContainText("balance[to] += amount");
     await page.getByLabel("Any SETL expression").fill(`this.balance[${bob.address}] + 1`);
@@ -52,7 +52,7 @@ test.describe("with JavaScript off", () => {
     await expect(page.locator("tbody tr").nth(1)).toContainText(/1,200,000.*24\.0%/);
     await page.getByRole("link", { name: "Calls" }).click();
     await linkTo(page, call.id).click();
-    await expect(card(page, "What happened")).toContainText("received 40,000 of Acorn");
+    await expect(card(page, "What happened")).toContainText("received 40,000 of Walnut");
     await expect(card(page, "The seven steps")).toContainText("7 of 7 done");
   });
 
@@ -71,7 +71,7 @@ test.describe("with JavaScript off", () => {
     await expect(rows).toHaveCount(3);
     const [download] = await Promise.all([page.waitForEvent("download"), page.getByText("All as CSV").click()]);
     const file = await readFile(await download.path(), "utf8");
-    expect(file).toMatch(new RegExp(`${call.id}.*,token,out,,40000,.*,Acorn,`));
+    expect(file).toMatch(new RegExp(`${call.id}.*,token,out,,40000,.*,Walnut,`));
   });
 
   test("a form writes out a call for the wallet", async ({ page, network }) => {

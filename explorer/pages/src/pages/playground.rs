@@ -78,7 +78,7 @@ fn welcome() -> Html {
         <section class="card welcome">
             <div>
                 <h2>"Settle your first payment"</h2>
-                <p class="muted">"This makes three keys, funds them from the faucet, and has alice pay bob 25."</p>
+                <p class="muted">"This makes and funds three keys, and has alice pay bob 25."</p>
             </div>
             {button("first-payment", "primary", "Send a first payment")}
             {outcome(Some("first-outcome"))}
