@@ -16,7 +16,7 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
 
-use self::session::Connection;
+use self::session::{Answer, Connection};
 pub(crate) use self::{
     session::{MAX_STATEMENT_ROWS, Session},
     sql::{Row, Sql, Value, sql, to_json},
@@ -30,6 +30,7 @@ const PREPARED_STATEMENTS: usize = 256;
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The longest wait for a connection to a server, which may be down.
 const POSTGRES_TIMEOUT: Duration = Duration::from_secs(3);
+const FIRST_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
 /// A connection that has been idle for this long is tested before use, as the server may have restarted.
 const TRUSTED_IDLE: Duration = Duration::from_millis(250);
 
@@ -92,11 +93,13 @@ enum Pool {
 }
 
 impl Pool {
-    async fn session(&self) -> Result<Session> {
-        Ok(Session::new(match self {
-            Self::Sqlite(pool) => Connection::Sqlite(pool.acquire().await?),
-            Self::Postgres(pool) => Connection::Postgres(pool.acquire().await?),
-        }))
+    fn session(&self) -> Answer<'_, Session> {
+        Box::pin(async move {
+            Ok(Session::new(match self {
+                Self::Sqlite(pool) => Connection::Sqlite(pool.acquire().await?),
+                Self::Postgres(pool) => Connection::Postgres(pool.acquire().await?),
+            }))
+        })
     }
 
     async fn close(&self) {
@@ -167,7 +170,7 @@ impl Database {
         let name = options.get_database().unwrap_or(options.get_username());
         let place = format!("PostgreSQL database {name} at {}:{}", options.get_host(), options.get_port());
         // A pool would report only that it timed out. One direct connection gives the cause.
-        let first = tokio::time::timeout(SQLITE_TIMEOUT, options.connect()).await;
+        let first = tokio::time::timeout(FIRST_CONNECTION_TIMEOUT, options.connect()).await;
         let first = first.map_err(|_| cannot_open(&place, "it does not answer"))?;
         first.map_err(|error| cannot_open(&place, error))?.close().await?;
         let pool = |size| Pool::Postgres(postgres_pool(size).connect_lazy_with(options.clone()));

@@ -1,6 +1,6 @@
 //! One connection, and transactions on it.
 
-use std::time::Duration;
+use std::{pin::Pin, time::Duration};
 
 use sqlx::{Postgres, Sqlite, pool::PoolConnection};
 
@@ -11,6 +11,9 @@ use crate::error::{Error, Result};
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 /// The most rows or listed values in one statement.
 pub(crate) const MAX_STATEMENT_ROWS: usize = 512;
+
+/// Boxed, so that sqlx's large futures are compiled once, here, and not into each query of each crate that awaits one.
+pub(super) type Answer<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 
 pub(super) enum Connection {
     Sqlite(PoolConnection<Sqlite>),
@@ -56,40 +59,50 @@ impl Session {
     }
 
     /// Runs any number of statements that have no values.
-    pub(crate) async fn script(&mut self, text: &'static str) -> Result<()> {
-        match &mut self.connection {
-            Connection::Sqlite(connection) => _ = sqlx::raw_sql(text).execute(&mut **connection).await?,
-            Connection::Postgres(connection) => _ = in_time(sqlx::raw_sql(text).execute(&mut **connection)).await?,
-        }
-        Ok(())
+    pub(crate) fn script(&mut self, text: &'static str) -> Answer<'_, ()> {
+        let script = sqlx::raw_sql(text);
+        Box::pin(async {
+            match &mut self.connection {
+                Connection::Sqlite(connection) => _ = script.execute(&mut **connection).await?,
+                Connection::Postgres(connection) => _ = in_time(script.execute(&mut **connection)).await?,
+            }
+            Ok(())
+        })
     }
 
     /// Runs a statement, and says how many rows it changed.
-    pub(crate) async fn run(&mut self, statement: Sql) -> Result<u64> {
-        Ok(match &mut self.connection {
-            Connection::Sqlite(connection) => {
-                statement.into_query::<Sqlite>()?.execute(&mut **connection).await?.rows_affected()
-            }
-            Connection::Postgres(connection) => {
-                let query = statement.numbered().into_query::<Postgres>()?;
-                in_time(query.execute(&mut **connection)).await?.rows_affected()
-            }
+    pub(crate) fn run(&mut self, statement: Sql) -> Answer<'_, u64> {
+        Box::pin(async {
+            Ok(match &mut self.connection {
+                Connection::Sqlite(connection) => {
+                    statement.into_query::<Sqlite>()?.execute(&mut **connection).await?.rows_affected()
+                }
+                Connection::Postgres(connection) => {
+                    let query = statement.numbered().into_query::<Postgres>()?;
+                    in_time(query.execute(&mut **connection)).await?.rows_affected()
+                }
+            })
+        })
+    }
+
+    fn fetch(&mut self, query: Sql) -> Answer<'_, Vec<Row>> {
+        Box::pin(async {
+            Ok(match &mut self.connection {
+                Connection::Sqlite(connection) => {
+                    let rows = query.into_query::<Sqlite>()?.fetch_all(&mut **connection).await?;
+                    rows.into_iter().map(Row::Sqlite).collect()
+                }
+                Connection::Postgres(connection) => {
+                    let query = query.numbered().into_query::<Postgres>()?;
+                    in_time(query.fetch_all(&mut **connection)).await?.into_iter().map(Row::Postgres).collect()
+                }
+            })
         })
     }
 
     /// Runs a query, and converts each row with `read`.
     pub(crate) async fn all<T>(&mut self, query: Sql, read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
-        match &mut self.connection {
-            Connection::Sqlite(connection) => {
-                let rows = query.into_query::<Sqlite>()?.fetch_all(&mut **connection).await?;
-                rows.into_iter().map(|row| read(&Row::Sqlite(row))).collect()
-            }
-            Connection::Postgres(connection) => {
-                let query = query.numbered().into_query::<Postgres>()?;
-                let rows = in_time(query.fetch_all(&mut **connection)).await?;
-                rows.into_iter().map(|row| read(&Row::Postgres(row))).collect()
-            }
-        }
+        self.fetch(query).await?.iter().map(read).collect()
     }
 
     /// Runs a query that gives at most one row.
