@@ -4,12 +4,13 @@
 //!
 //! The log is made up on demand, so the cost of reading a real follower is not included. Each message is one transfer
 //! between random accounts, but a fifth of them pay one busy account and another fifth come from a second.
-//! Messages arrive 3,000 to a commit, as they do at 15,000 a second.
+//! One in a hundred also creates an instance. Messages arrive 3,000 to a commit, as they do at 15,000 a second.
 
 use std::time::{Duration, Instant};
 
 use fastset_index::{
-    Direction, Error, Filter, Follower, Index, Location, Log, MessageKind, PageRequest, Resolution, Token,
+    CreationFilter, Direction, Error, Filter, Follower, Index, Location, Log, MessageKind, PageRequest, Resolution,
+    Token,
 };
 use fastset_protocol::{Address, Allocation, Digest, Genesis, Kind, Message, Network, SecretKey, Signature};
 use fastset_setl::Effect;
@@ -17,6 +18,7 @@ use fastset_validator::Entry;
 use tokio::sync::watch;
 
 const COMMIT_MESSAGES: u64 = 3000;
+const CONTRACT: Address = Address::new(Kind::Contract, [1; 32]);
 const START_MS: u64 = 1_800_000_000_000;
 
 #[derive(Clone)]
@@ -57,6 +59,10 @@ impl Synthetic {
         let mut entry = self.template.clone();
         (entry.position, entry.id, entry.voters) = (position, Digest(bytes(position)), 0b0111);
         (entry.message.account, entry.effects) = (from, vec![Effect::Transfer { from, to, amount: 1 }]);
+        if position % 100 == 1 {
+            let (address, of) = (Address::new(Kind::Instance, bytes(position)), Some(CONTRACT));
+            entry.effects.push(Effect::Created { address, owner: from, of, name: None, proved: true, parallel: false });
+        }
         entry.settled_at_ms = START_MS + position / 15;
         entry.received_at_ms = Some(entry.settled_at_ms - 3);
         entry
@@ -166,7 +172,22 @@ async fn read(index: &Index, messages: u64) -> Result<(), Error> {
     time("a busy account's summary", async || index.summary(&account(0)).await).await?;
     time("a busy account's feed, from the start", async || index.after(0, Some(&account(0)), 50).await).await?;
     time("users", async || index.accounts(Some(Kind::User), page).await).await?;
-    time("contracts, of which there are none", async || index.accounts(Some(Kind::Contract), page).await).await?;
+    time("accounts of a rare kind", async || index.accounts(Some(Kind::Contract), page).await).await?;
+    let (instances, other) = (CreationFilter::new(Kind::Instance), Address::new(Kind::Contract, [2; 32]));
+    for (name, filter) in [
+        ("instances", instances),
+        ("instances of an unused contract", CreationFilter { of: Some(other), ..instances }),
+        ("instances of a quiet owner", CreationFilter { owner: Some(account(7)), ..instances }),
+        (
+            "a busy owner's, of an unused contract",
+            CreationFilter { owner: Some(account(1)), of: Some(other), ..instances },
+        ),
+        ("tokens", CreationFilter { tokens_only: true, ..CreationFilter::new(Kind::Contract) }),
+    ] {
+        time(name, async || index.creations(&filter, page).await).await?;
+    }
+    time("the count of instances", async || index.count_creations(&instances).await).await?;
+    time("a search by name", async || index.search("gold", 50).await).await?;
     time("totals", async || index.totals().await).await?;
     time("activity", async || index.activity(Resolution::Second, 300, START_MS + messages / 15).await).await
 }

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// How many rows a page looks at when no one index serves its whole filter.
-const MAX_SCANNED_CREATIONS: usize = 1000;
+const MAX_SCANNED_CREATIONS: usize = 500;
 
 /// A template, contract or instance, and how it came to be.
 #[derive(Clone, Debug, PartialEq, Eq)]
