@@ -18,7 +18,7 @@ pub struct Args {
     #[arg(value_name = "FILE", default_value = "genesis.json")]
     file: PathBuf,
     /// Check an existing file and print its network id and rules, for operators to compare
-    #[arg(long, conflicts_with_all = ["validators", "balances", "balances_file", "faults", "name", "Rules"])]
+    #[arg(long, conflicts_with_all = ["validators", "balances", "balances_file", "Rules"])]
     show: bool,
     /// A validator's address; give one for each, in the order that they will keep
     #[arg(long = "validator", value_name = "ADDRESS", value_delimiter = ',', required_unless_present = "show")]
@@ -29,12 +29,6 @@ pub struct Args {
     /// A file of opening balances, with an address and an amount on each line
     #[arg(long, value_name = "FILE")]
     balances_file: Option<PathBuf>,
-    /// How many validators may be Byzantine [default: the most that the committee allows]
-    #[arg(long, value_name = "F")]
-    faults: Option<usize>,
-    /// The network's name, which is part of its id
-    #[arg(long)]
-    name: Option<String>,
     #[command(flatten)]
     rules: Rules,
 }
@@ -42,6 +36,12 @@ pub struct Args {
 /// The rules that `init` can set too.
 #[derive(clap::Args)]
 pub struct Rules {
+    /// The network's name, which is part of its id
+    #[arg(long)]
+    name: Option<String>,
+    /// How many validators may be Byzantine [default: the most that the committee allows]
+    #[arg(long, value_name = "F")]
+    faults: Option<usize>,
     /// The account that is paid the fees
     #[arg(long, value_name = "ADDRESS")]
     fee_recipient: Option<Address>,
@@ -65,6 +65,10 @@ impl Rules {
 
     /// Puts the flags that were given in place of what the genesis has.
     pub fn apply(&self, genesis: &mut Genesis) {
+        if let Some(name) = &self.name {
+            genesis.name.clone_from(name);
+        }
+        genesis.faults = self.faults.unwrap_or(genesis.faults);
         let fees = &mut genesis.fees;
         fees.base = self.base_fee.unwrap_or(fees.base);
         fees.per_byte = self.byte_fee.unwrap_or(fees.per_byte);
@@ -86,8 +90,6 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         balances.extend(read_balances(path)?);
     }
     let mut genesis = Genesis::new(args.validators, balances);
-    genesis.name = args.name.unwrap_or_default();
-    genesis.faults = args.faults.unwrap_or(genesis.faults);
     genesis.fees = Rules::FEES;
     args.rules.apply(&mut genesis);
     let network = Network::new(genesis).context("these arguments make no genesis")?;

@@ -49,9 +49,6 @@ pub struct Args {
     /// All the money that there will ever be, which goes to the treasury's key [default: 10^24]
     #[arg(long, value_name = "AMOUNT", conflicts_with = "dev")]
     supply: Option<std::num::NonZeroU128>,
-    /// The network's name, which is part of its id
-    #[arg(long)]
-    name: Option<String>,
     #[command(flatten)]
     rules: Rules,
 }
@@ -122,8 +119,7 @@ impl Args {
         if genesis.fees != Fees::NONE && genesis.fees.recipient == Fees::NONE.recipient {
             genesis.fees.recipient = address;
         }
-        genesis.name = self.name.clone().unwrap_or(genesis.name);
-        Ok(Network::new(genesis)?)
+        Network::new(genesis).context("these arguments make no genesis")
     }
 
     fn funded_key(&self) -> &'static str {

@@ -13,13 +13,13 @@ use fastset_index::QueueLimits;
 use fastset_net::{Identity, Networks, Rate, ServerLimits};
 use fastset_protocol::{Address, Network};
 use fastset_validator::{
-    BoxFuture, Limits, Link, LinkError, Reply, Request,
+    Limits, Link,
     http::{HttpLimits, HttpLink},
 };
 use reqwest::Url;
 use serde::Deserialize;
 
-use super::source::Source;
+use super::{links::LoggedLink, source::Source};
 use crate::files;
 
 pub const GATEWAY_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
@@ -36,7 +36,7 @@ pub struct ValidatorFile {
     _genesis: Elsewhere,
     pub key: PathBuf,
     pub data: Option<PathBuf>,
-    pub listen: SocketAddr,
+    pub listen: Listen,
     #[serde(default)]
     pub privileged: Networks,
     #[serde(default)]
@@ -62,7 +62,7 @@ pub struct GatewayFile {
     #[serde(default, rename = "genesis")]
     _genesis: Elsewhere,
     pub data: Option<PathBuf>,
-    pub listen: Option<SocketAddr>,
+    pub listen: Option<Listen>,
     pub index: Option<Database>,
     #[serde(default)]
     pub development: bool,
@@ -121,6 +121,27 @@ impl Tls {
             anyhow::Error::from(error).context(source.place(&["tls", if is_key { "key" } else { "certificate" }]))
         })
     }
+}
+
+/// Where a server listens.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Listen(pub SocketAddr);
+
+impl TryFrom<String> for Listen {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> anyhow::Result<Self> {
+        listen_address(&text).map(Self)
+    }
+}
+
+/// Reads an IP address and a port. `localhost:PORT` and a bare port mean loopback.
+pub fn listen_address(text: &str) -> anyhow::Result<SocketAddr> {
+    let text = text.trim();
+    let local = text.strip_prefix("localhost:").unwrap_or(text).parse().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let help = "expected an IP address and a port, such as 127.0.0.1:8080, or 0.0.0.0:8080 for every interface";
+    local.ok().or_else(|| text.parse().ok()).context(help)
 }
 
 /// The URL of a PostgreSQL database. No error quotes it, as it may hold a password.
@@ -188,19 +209,8 @@ impl Committee {
 
     /// A link for every validator. One with no URL counts as down.
     pub fn all_links(&self) -> Vec<Arc<dyn Link>> {
-        let shared = |link: &Option<HttpLink>| match link {
-            Some(link) => Arc::new(link.clone()) as Arc<dyn Link>,
-            None => Arc::new(Unlisted),
-        };
-        self.links.iter().map(shared).collect()
-    }
-}
-
-struct Unlisted;
-
-impl Link for Unlisted {
-    fn call(&self, _: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
-        Box::pin(async { Err(LinkError::Unreachable("the configuration gives no URL for it".into())) })
+        let logged = |(index, link)| Arc::new(LoggedLink::new(index, link)) as Arc<dyn Link>;
+        self.links.iter().cloned().enumerate().map(logged).collect()
     }
 }
 

@@ -18,7 +18,7 @@ use futures_util::future::{join_all, select_all, try_join_all};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::{
-    config::GATEWAY_ADDRESS,
+    config::{GATEWAY_ADDRESS, listen_address},
     folder::{Folder, Role, Stage},
     gateway::{Gateway, IndexFlag, Plan, without_client_cap},
     keys, signals,
@@ -36,7 +36,7 @@ const READY_POLL: Duration = Duration::from_millis(10);
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to listen; port 0 takes any free one
-    #[arg(long, value_name = "ADDRESS", default_value_t = GATEWAY_ADDRESS)]
+    #[arg(long, value_name = "ADDRESS", default_value_t = GATEWAY_ADDRESS, value_parser = listen_address)]
     pub listen: SocketAddr,
     /// The folder for keys, genesis and stores; it is made on first use and reopened later
     #[arg(long, value_name = "DIR", default_value = "fastset-data")]

@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Listen here, whatever the file says
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = config::listen_address)]
     listen: Option<SocketAddr>,
     /// Use this data folder, whatever the file says
     #[arg(long, value_name = "DIR")]
@@ -48,7 +48,7 @@ pub struct IndexFlag {
 
 impl IndexFlag {
     pub fn database(self) -> anyhow::Result<Option<Database>> {
-        self.index.map(Database::try_from).transpose().context("cannot use --index")
+        self.index.filter(|url| !url.is_empty()).map(Database::try_from).transpose().context("cannot use --index")
     }
 }
 
@@ -68,7 +68,8 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let identity = file.tls.map(|tls| tls.load(&source)).transpose()?;
     let data = config::data_folder(&source, args.data, file.data.as_deref())?;
 
-    let server = Server::bind(args.listen.or(file.listen).unwrap_or(GATEWAY_ADDRESS))?.with_tls(identity);
+    let listen = args.listen.or(file.listen.map(|listen| listen.0)).unwrap_or(GATEWAY_ADDRESS);
+    let server = Server::bind(listen)?.with_tls(identity);
     let server = server.with_limits(if file.development { without_client_cap(file.server) } else { file.server });
     let server = server.with_privileged(file.privileged).with_trusted_proxies(file.trusted_proxies);
     let mut folder = Folder::open(&data, Role::Gateway)?;

@@ -5,6 +5,7 @@ pub mod dev;
 pub mod folder;
 pub mod gateway;
 pub mod keys;
+mod links;
 pub mod signals;
 pub mod source;
 pub mod validator;

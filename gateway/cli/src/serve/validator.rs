@@ -14,7 +14,7 @@ use fastset_validator::{Link, Validator, store::DiskStore};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    config::{self, Committee, ValidatorFile},
+    config::{self, Committee, Listen, ValidatorFile},
     folder::{Folder, Role, Stage},
     keys, signals,
     source::Source,
@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", required_unless_present = "new_key")]
     config: Option<PathBuf>,
     /// Listen here, whatever the file says
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = config::listen_address)]
     listen: Option<SocketAddr>,
     /// Use this data folder, whatever the file says
     #[arg(long, value_name = "DIR")]
@@ -54,7 +54,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         prepare_folder(&setup.data, &setup.committee.network, setup.key.address())?;
         say!("Set up {}. Start the validator without --create-store.", setup.data.display());
     } else {
-        setup.file.listen = args.listen.unwrap_or(setup.file.listen);
+        setup.file.listen = args.listen.map_or(setup.file.listen, Listen);
         setup.serve(signals::stop_token()?).await?;
     }
     Ok(ExitCode::SUCCESS)
@@ -127,7 +127,7 @@ impl Setup {
         // The port opens only after this, or validators that start together would wait for each other.
         let Some(checked) = stop.run_until_cancelled(ask_peers(validator, &peers, folder)).await else { return Ok(()) };
         checked?;
-        let server = Server::bind(file.listen)?.with_limits(file.server).with_tls(self.identity);
+        let server = Server::bind(file.listen.0)?.with_limits(file.server).with_tls(self.identity);
         let server = server.with_privileged(file.privileged).with_trusted_proxies(file.trusted_proxies);
         folder.reach(Stage::Used)?;
         validator.follow(peers);
