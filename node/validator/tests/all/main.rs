@@ -1,4 +1,5 @@
 mod disk;
+mod http;
 mod network;
 mod resolution;
 mod rounds;
