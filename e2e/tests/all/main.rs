@@ -1,0 +1,17 @@
+//! Tests of the real binary. They share one executable, as linking is slow.
+
+#![cfg(unix)]
+
+mod audit;
+mod crashes;
+mod disk;
+mod faults;
+mod public;
+mod setup;
+mod startup;
+
+use fastset_protocol::SecretKey;
+
+fn new_key() -> SecretKey {
+    SecretKey::generate().unwrap()
+}
