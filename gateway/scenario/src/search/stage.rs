@@ -167,8 +167,8 @@ fn helper(subject: &Subject, has_token: bool) -> String {
     }
     for (field, is_map) in subject.foreign_fields.iter().filter(|(field, _)| !has_token || **field != "balance") {
         members.push(match is_map {
-            true => format!("{field} : Address -> Int; set_{field}(n : Int) {{ {field}[bob] := n; }}"),
-            false => format!("{field} : Int; set_{field}(n : Int) {{ {field} := n; }}"),
+            true => format!("{field} : Address -> Int; set_{field}({field}' : Int) {{ {field}[bob] := {field}'; }}"),
+            false => format!("{field} : Int; set_{field}({field}' : Int) {{ {field} := {field}'; }}"),
         });
     }
     for (block, &count) in &subject.calls {
