@@ -16,7 +16,7 @@ pub const CALL_DEPTH: usize = 16;
 pub const MAP_DEPTH: usize = 4;
 /// The length of a name.
 pub const NAME_BYTES: usize = 128;
-/// The most fields, and the most blocks, of a template, and the most parameters of a template or block.
+/// The most fields and parameters of a template together; and the most blocks, and parameters of one block.
 pub const MEMBERS: usize = 256;
 /// An `Int` literal is at most 2 to this power.
 pub const LITERAL_BITS: usize = 256;

@@ -28,7 +28,7 @@ pub(crate) const KEPT_BYTE: u64 = 8;
 /// Each step of the independence checker.
 pub(crate) const CHECKER_STEP: u64 = 40;
 
-/// At step 7, proved code that is valid does at most about twice the work that it did at step 3, so it never meets
+/// At step 7, proved code that is valid does at most about 2.5 times the work that it did at step 3, so it never meets
 /// this multiple of the limit. But a validator that is behind runs it on an older state, where it may do any amount of
 /// work before it reaches the guard that fails.
 const BACKSTOP: u64 = 4;

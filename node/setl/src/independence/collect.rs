@@ -57,8 +57,14 @@ pub(super) fn analyse(program: &Program, rules: Rules) -> Analysis {
     };
     let head = |index| program.argument(index).cloned().map_or(Head::Argument(index), Head::Literal);
     let arguments: Vec<_> = (0..program.parameters.len()).map(|index| analysis.terms.make(head(index), &[])).collect();
+    let fields = program.fields.iter().enumerate().map(|(index, field)| match field {
+        _ if field.per_instance => analysis.terms.unknown(),
+        _ if field.constant => analysis.terms.make(Head::Constant(index), &[]),
+        _ => analysis.terms.make(Head::Field(index), &[]),
+    });
+    let fields: Vec<_> = fields.collect();
     for (index, block) in program.blocks.iter().enumerate() {
-        let mut walk = Walk::new(program, index, &arguments, &mut analysis);
+        let mut walk = Walk::new(program, index, &arguments, fields.clone(), &mut analysis);
         walk.statements(&block.body);
         let guards = walk.guards();
         analysis.blocks.push(guards);
@@ -90,15 +96,15 @@ struct Branch {
 }
 
 impl<'a> Walk<'a> {
-    fn new(program: &'a Program, block: usize, arguments: &'a [Term], analysis: &'a mut Analysis) -> Self {
-        let terms = &mut analysis.terms;
-        let locals = Slots::new((0..program.blocks[block].locals).map(|_| terms.unknown()).collect());
-        let fields = program.fields.iter().enumerate().map(|(index, field)| match field {
-            _ if field.per_instance => terms.unknown(),
-            _ if field.constant => terms.make(Head::Constant(index), &[]),
-            _ => terms.make(Head::Field(index), &[]),
-        });
-        let (fields, kind, rules) = (Slots::new(fields.collect()), program.blocks[block].kind, analysis.rules);
+    fn new(
+        program: &'a Program,
+        block: usize,
+        arguments: &'a [Term],
+        fields: Vec<Term>,
+        analysis: &'a mut Analysis,
+    ) -> Self {
+        let locals = Slots::new((0..program.blocks[block].locals).map(|_| analysis.terms.unknown()).collect());
+        let (fields, kind, rules) = (Slots::new(fields), program.blocks[block].kind, analysis.rules);
         let (facts, known, seen) = Default::default();
         Self { program, block, kind, arguments, analysis, rules, locals, fields, facts, known, seen }
     }
@@ -130,15 +136,21 @@ impl<'a> Walk<'a> {
                 Statement::Bare(action) if action.kind.is_action() => self.action(action),
                 Statement::Admit(_) if self.rules.has(Rule::AdmitGivesNoFacts) => {}
                 // Code that stands alone is taken for a guard too. No valid block negates it, so that does no harm.
-                Statement::Bare(guard) | Statement::Admit(guard) => {
-                    let term = self.term(guard);
-                    self.assume(term, true);
-                }
+                Statement::Bare(guard) | Statement::Admit(guard) => self.guard(guard),
                 Statement::Write(write) => self.write(write),
                 Statement::If { condition, then, otherwise } => self.conditional(condition, then, otherwise),
                 Statement::Create(_) => unreachable!("the parser allows no creation in a template"),
             }
         }
+    }
+
+    /// A chain of `and`s is taken apart first, so that a long one is not forgotten as one large term.
+    fn guard(&mut self, guard: &Expr) {
+        if let Kind::Binary(Operator::And) = guard.kind {
+            return guard.operands.iter().for_each(|part| self.guard(part));
+        }
+        let term = self.term(guard);
+        self.assume(term, true);
     }
 
     /// What a callee or applied code does is judged on its own, and it cannot come back to this contract's fields.

@@ -34,6 +34,7 @@ fn commuting_writes_and_monotone_reads_are_proved() {
         "instance a(code, who) { isSettled(who, claim(1)); who.owner == who; code; who.anything(1) }",
     ];
     assert_verdicts("T", "proved", &cases);
+    assert_verdicts("T", "proved", &[&format!("instance a(v) {{ v > 0{}; n += v; n > 0 }}", " and v != 7".repeat(30))]);
 }
 
 #[test]
