@@ -1,5 +1,6 @@
 //! The scenario runner, the race search, the examples and the manual.
 
+mod differential;
 mod examples;
 mod interleavings;
 mod manual;
