@@ -157,7 +157,7 @@ impl Teller<'_> {
         let verb = match change.operation {
             Operation::Add => self.verb("received", "receive"),
             Operation::Subtract => self.verb("gave up", "give up"),
-            _ => self.verb("was left with", "be left with"),
+            _ => self.verb("had its balance set to", "have its balance set to"),
         };
         let (holder, token) = (self.names.link(change.holder), self.names.link(change.token));
         html! { {holder} {verb} {amount(change.amount)} " of " {token} }

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Write};
 
 use fastset_protocol::Address;
-use fastset_setl::{Highlight, Value, highlight};
+use fastset_setl::{Highlight, Label, Value, highlight};
 
 use super::{account_path, address, amount, boxed, heading_with, link, muted, paragraph};
 use crate::{
@@ -118,6 +118,19 @@ pub(crate) fn value(value: &Value, whole: Option<&str>) -> Html {
         (_, Some(number)) => amount(number),
         _ => expandable(value, whole),
     }
+}
+
+/// The places that a diagnostic points at, each with its line of text.
+pub(crate) fn excerpts(labels: &[Label]) -> Html {
+    join(labels.iter().map(|label| {
+        let [before, marked, after] = label.excerpt.each_ref().map(text);
+        let within = if label.origin.is_some() { " of the contract" } else { "" };
+        let caption = format!("Line {}{within}: {}", label.line, label.note);
+        html! {
+            <p class="small">{text(caption.trim_end_matches([':', ' ']))}</p>
+            <pre class="excerpt">{before}<mark>{marked}</mark>{after}</pre>
+        }
+    }))
 }
 
 /// Values with commas between them.

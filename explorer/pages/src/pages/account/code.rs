@@ -65,15 +65,8 @@ async fn about(subject: &Subject, code: &Description) -> Result<Html, Failure> {
 }
 
 fn finding(tone: Tone, title: &str, found: &Finding) -> Html {
-    let places = found.labels.iter().map(|label| {
-        let [before, marked, after] = label.excerpt.each_ref().map(text);
-        html! {
-            <p class="small">{text(format!("Line {}: {}", label.line, label.note).trim_end_matches([':', ' ']))}</p>
-            <pre class="excerpt">{before}<mark>{marked}</mark>{after}</pre>
-        }
-    });
     let hint = html! { <p class="muted">{diagnostic(&found.hint)}</p> };
-    note(tone, title, join([paragraph(diagnostic(&found.message)), join(places), hint]))
+    note(tone, title, join([paragraph(diagnostic(&found.message)), excerpts(&found.labels), hint]))
 }
 
 fn verdict(code: &Description) -> Html {

@@ -155,8 +155,9 @@ fn reason(site: &Site, record: &Record, error: Option<&Error>) -> Result<Option<
             ("It was skipped", text(words))
         }
     };
-    let failing =
-        error.map(|error| html! { <p>"On the present state it fails:"</p><pre>{text(error.render("message"))}</pre> });
+    let failing = error.map(|error| {
+        html! { <p>"On the present state it fails. " {diagnostic(&error.message)}</p> {excerpts(&error.labels)} }
+    });
     Ok(Some(note(record.status.look().1, title, join([paragraph(words), maybe(failing)]))))
 }
 
