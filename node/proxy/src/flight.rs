@@ -10,6 +10,8 @@ use crate::{Progress, Status};
 
 /// The longest pause before validators that refused are asked again.
 const LONGEST_BACKOFF_MS: u64 = 10_000;
+/// After this many reviews, which take about three seconds, a message that still has no quorum counts as stuck.
+const PATIENT_REVIEWS: u32 = 6;
 /// How much of a validator's reason is kept.
 const REFUSAL_CHARACTERS: usize = 300;
 
@@ -56,6 +58,8 @@ pub(crate) struct Attempt {
     refusals: Vec<(usize, Refusal)>,
     /// Those who refused when they held all that this gateway does.
     firm_refusers: Members,
+    /// How often it has been looked at again after a refusal.
+    reviews: u32,
 }
 
 impl Attempt {
@@ -63,7 +67,15 @@ impl Attempt {
         let (signed, round) = (row.proposal.signed.clone(), row.proposal.round());
         let (leaf, votes) =
             (merkle::leaf(&signed.id(), round), Certified { signed, round, ballots: Default::default() });
-        Self { row, leaf, votes, voters: Members::default(), refusals: Vec::new(), firm_refusers: Members::default() }
+        Self {
+            row,
+            leaf,
+            votes,
+            voters: Members::default(),
+            refusals: Vec::new(),
+            firm_refusers: Members::default(),
+            reviews: 0,
+        }
     }
 
     pub(crate) fn is_for(&self, proposal: &Proposal) -> bool {
@@ -153,9 +165,17 @@ impl Flight {
         attempt.max(self.proof.as_ref().map(|proof| proof.certified.weight_bytes())).unwrap_or(0)
     }
 
-    pub(crate) fn is_stalled(&self, committee: &Committee) -> bool {
+    fn is_stalled(&self, committee: &Committee) -> bool {
         self.proof.is_none()
             && self.attempt.as_ref().is_some_and(|attempt| attempt.firm_refusers.count() > committee.faults())
+    }
+
+    /// Counts one more look at a flight in trouble, and says whether it is stuck. With f validators silent, one refusal
+    /// denies a quorum for ever, and yet never stalls the flight.
+    pub(crate) fn review(&mut self, committee: &Committee) -> bool {
+        let Some(attempt) = self.attempt.as_mut().filter(|_| self.proof.is_none()) else { return false };
+        attempt.reviews = attempt.reviews.saturating_add(1);
+        attempt.reviews >= PATIENT_REVIEWS || self.is_stalled(committee)
     }
 
     fn attempt_at(&self, id: &Digest) -> Option<&Attempt> {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use fastset_protocol::{Address, Committee, Digest};
 use fastset_validator::{
     Place, Signed, StoreError,
-    store::{Draft, Table, place_key, read_all},
+    store::{Draft, Table, decode, place_key, read_all},
 };
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use crate::{
     flight::{Attempt, Flight, Journalled},
 };
 
-/// Stalled flights that were moved out of memory to make room, by place.
+/// Stuck flights that were moved out of memory to make room, by place.
 const PARKED_PREFIX: &[u8] = b"parked/";
 /// Messages that were forwarded and are neither in memory nor in the log, by id.
 const ASIDE_PREFIX: &[u8] = b"aside/";
@@ -41,6 +41,8 @@ pub(crate) struct Journal {
     places: HashMap<Digest, Place>,
     bytes: usize,
     has_parked: bool,
+    /// The key of the parked flight that last had its turn.
+    rotated: Vec<u8>,
 }
 
 impl Journal {
@@ -122,7 +124,7 @@ impl Journal {
         }
     }
 
-    /// Moves a stalled flight out of memory, so that locked lanes cannot crowd out the rest. It still bars rivals.
+    /// Moves a stuck flight out of memory, so that locked lanes cannot crowd out the rest. It still bars rivals.
     pub(crate) fn park(&mut self, draft: &mut Draft, place: Place) {
         let Some(row) = self.remove(draft, place) else { return };
         for signed in row.messages() {
@@ -142,6 +144,21 @@ impl Journal {
         row.messages().for_each(|signed| draft.remove(Table::Notes, &aside_key(&signed.id())));
         self.record(draft, row);
         Ok(true)
+    }
+
+    /// The place of each parked flight in turn. After the last it gives none, and starts again.
+    pub(crate) fn next_parked(&mut self, draft: &Draft) -> Result<Option<Place>, StoreError> {
+        let (last, mut place) = (std::mem::take(&mut self.rotated), None);
+        if self.has_parked {
+            draft.store().scan(Table::Notes, PARKED_PREFIX.max(&last), &mut |key, row| {
+                if key != last && key.starts_with(PARKED_PREFIX) {
+                    (self.rotated, place) =
+                        (key.to_vec(), Some(decode::<Journalled>(row)?.proposal.signed.slot().place()));
+                }
+                Ok(key == last)
+            })?;
+        }
+        Ok(place)
     }
 
     /// A message that is in flight, parked or superseded.

@@ -9,7 +9,8 @@ use fastset_validator::{Ballot, Certified, Entry, Ledger, Refusal, Settlement, S
 pub enum Status {
     /// Journalled and sent to the validators, with no quorum yet.
     Pending,
-    /// f + 1 up-to-date validators refuse it. It may still settle, so only recovery can free its nonce.
+    /// f + 1 up-to-date validators refuse it, or a crowded gateway has set it aside for want of a quorum. It may still
+    /// settle, so only recovery can free its nonce.
     Stalled,
     /// Another message settled for its nonce.
     Superseded,

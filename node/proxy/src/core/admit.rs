@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fastset_protocol::{Address, MAX_VERIFIERS, Verification};
-use fastset_validator::{Code, Proposal, Refusal, Standing, StoreError};
+use fastset_validator::{Code, Place, Proposal, Refusal, Standing, StoreError};
 
 use super::Core;
 use crate::flight::{Flight, Journalled};
@@ -16,7 +16,7 @@ enum Intent {
 }
 
 impl Core {
-    /// Checks each message and journals those that pass. The next turn sends them. A repeat is always accepted.
+    /// Checks each message and journals those that pass. The next turn sends them. A repeat is always safe.
     pub fn submit(&mut self, proposals: &[Arc<Proposal>], now_ms: u64) -> Result<Vec<Result<(), Refusal>>, StoreError> {
         self.admit_all(proposals, Intent::Forward, now_ms)
     }
@@ -54,7 +54,9 @@ impl Core {
                 return Ok(Ok(()));
             }
         }
-        if self.journal.unpark(self.replica.draft(), place)? {
+        // With no room, a parked flight stays parked, and the refusal below keeps its rivals out.
+        let room = self.check_room(&place);
+        if room.is_ok() && self.journal.unpark(self.replica.draft(), place)? {
             self.send_again(place);
         }
         if let Some(flight) = self.journal.get(&place).filter(|flight| !is_later_round(flight, proposal)) {
@@ -69,7 +71,7 @@ impl Core {
             }
             return Ok(Ok(()));
         }
-        if let Err(refusal) = self.check_room().and(self.replica.validate(proposal, sender, now_ms)?) {
+        if let Err(refusal) = room.and(self.replica.validate(proposal, sender, now_ms)?) {
             return Ok(Err(refusal));
         }
         if intent == Intent::Forward {
@@ -78,14 +80,16 @@ impl Core {
         Ok(Ok(()))
     }
 
-    fn check_room(&self) -> Result<(), Refusal> {
+    /// A flight does not count against its own retry, which may be the only way to end it.
+    fn check_room(&self, place: &Place) -> Result<(), Refusal> {
         if self.replica.is_halted() {
             return Err(Refusal::new(
                 Code::Halted,
                 "two messages are certified for one nonce: over f validators are faulty",
             ));
         }
-        if self.journal.bytes() >= self.limits.in_flight_bytes {
+        if self.journal.bytes() - self.journal.get(place).map_or(0, Flight::weight_bytes) >= self.limits.in_flight_bytes
+        {
             return Err(Refusal::new(Code::Overloaded, "too many messages are in flight: send this one again shortly"));
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastset_protocol::CertificateError;
 use fastset_validator::{Answer, Certified, Code, Origin, Place, Proposal, Refusal, Reply, StoreError, Taken};
 
-use super::{Core, REVIEW_EVERY_MS};
+use super::{Core, REVIEW_EVERY_MS, ROTATE_EVERY_MS, ROTATED_AT_ONCE};
 use crate::flight::{Members, Proof};
 
 impl Core {
@@ -179,12 +179,34 @@ impl Core {
         self.review.succeed(now_ms + REVIEW_EVERY_MS);
         let is_due = |place: &Place| self.journal.get(place).is_none_or(|flight| flight.timer.is_due(now_ms));
         for place in self.troubled.extract_if(.., is_due).collect::<Vec<_>>() {
-            let is_stalled = self.journal.get(&place).is_some_and(|flight| flight.is_stalled(self.replica.committee()));
-            if is_stalled && self.journal.bytes() > self.limits.in_flight_bytes / 2 {
+            let may_park = self.journal.get_mut(&place).is_some_and(|flight| flight.review(self.replica.committee()));
+            if may_park && self.is_crowded() {
                 self.journal.park(self.replica.draft(), place);
             } else {
                 self.send_again(place);
                 self.hand_to_follower(place, now_ms)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.journal.bytes() > self.limits.in_flight_bytes / 2
+    }
+
+    /// A parked message may be able to settle by now, and its sender may never ask again. So each gets its turn.
+    pub(super) fn rotate_parked(&mut self, now_ms: u64) -> Result<(), StoreError> {
+        if !self.rotation.is_due(now_ms) {
+            return Ok(());
+        }
+        self.rotation.succeed(now_ms + ROTATE_EVERY_MS);
+        for _ in 0..ROTATED_AT_ONCE {
+            if self.is_crowded() {
+                break;
+            }
+            let Some(place) = self.journal.next_parked(self.replica.draft())? else { break };
+            if self.journal.unpark(self.replica.draft(), place)? {
+                self.send_again(place);
             }
         }
         Ok(())

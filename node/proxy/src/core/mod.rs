@@ -19,6 +19,9 @@ use crate::{
 
 /// How often the flights in trouble are looked over.
 const REVIEW_EVERY_MS: u64 = 50;
+/// How often parked flights are brought back while there is room, and how many at a time.
+const ROTATE_EVERY_MS: u64 = 2000;
+const ROTATED_AT_ONCE: usize = 256;
 /// A validator counts as reachable for this long after a good reply. Its log is polled far more often.
 const REACHABLE_FOR_MS: u64 = 5000;
 
@@ -53,6 +56,7 @@ pub struct Core {
     /// Flights that some validator has refused or not held, and that are sent again when their timers are due.
     troubled: BTreeSet<Place>,
     review: Backoff,
+    rotation: Backoff,
     decided: Vec<Digest>,
     hurries: u64,
 }
@@ -70,8 +74,9 @@ impl Core {
         let peer =
             |index| Ok(Peer { outbox: Outbox::load(index, &mut replica)?, pull: Pull::new(index), heard_at_ms: None });
         let peers = (0..size).map(peer).collect::<Result<_, StoreError>>()?;
-        let (troubled, review) = (BTreeSet::new(), Backoff::new(REVIEW_EVERY_MS));
-        Ok(Self { replica, limits, journal, peers, troubled, review, decided: Vec::new(), hurries: 1 })
+        let (troubled, review, rotation) =
+            (BTreeSet::new(), Backoff::new(REVIEW_EVERY_MS), Backoff::new(ROTATE_EVERY_MS));
+        Ok(Self { replica, limits, journal, peers, troubled, review, rotation, decided: Vec::new(), hurries: 1 })
     }
 
     /// The follower.
@@ -97,6 +102,7 @@ impl Core {
     /// Commits all that has changed, and only then gives the requests that follow from it.
     pub fn turn(&mut self, now_ms: u64) -> Result<Turn, StoreError> {
         let mut requests = Vec::new();
+        self.rotate_parked(now_ms)?;
         self.review_troubled(now_ms)?;
         for (validator, Peer { pull, .. }) in self.peers.iter_mut().enumerate() {
             let is_held = |slot: &Slot| {
