@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use fastset_protocol::{Address, Committee, Digest};
 use fastset_validator::{
-    Place, Signed, StoreError,
+    Certified, Place, Signed, StoreError,
     store::{Draft, Table, decode, place_key, read_all},
 };
 use foldhash::HashMap;
@@ -144,6 +144,16 @@ impl Journal {
         row.messages().for_each(|signed| draft.remove(Table::Notes, &aside_key(&signed.id())));
         self.record(draft, row);
         Ok(true)
+    }
+
+    /// The message that is parked in this place.
+    pub(crate) fn parked(&self, draft: &Draft, place: Place) -> Result<Option<Progress>, StoreError> {
+        let row = if self.has_parked { draft.read(Table::Notes, &parked_key(place))? } else { None };
+        Ok(row.map(|Journalled { proposal, .. }| {
+            let votes =
+                Certified { signed: proposal.signed.clone(), round: proposal.round(), ballots: Default::default() };
+            Progress::new(Status::Stalled, Arc::new(votes))
+        }))
     }
 
     /// The place of each parked flight in turn. After the last it gives none, and starts again.

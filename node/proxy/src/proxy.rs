@@ -202,7 +202,7 @@ impl Proxy {
 
     /// The message in flight for a lane's next nonce.
     pub async fn flight(&self, lane: Address) -> Result<Option<Progress>, Refusal> {
-        self.read(move |core| Ok(core.flight(&(lane, core.replica().account(&lane)?.nonce)))).await
+        self.read(move |core| core.flight(&(lane, core.replica().account(&lane)?.nonce))).await
     }
 
     /// Waits, up to `wait`, until the follower has settled all that n - f validators had when this was called.
@@ -220,7 +220,8 @@ impl Proxy {
             self.catch_up(CATCH_UP_WAIT).await;
         }
         let next = move |core: &mut Core| Ok((account, core.replica().account(&account)?.nonce));
-        let (place, own) = self.read(move |core| next(core).map(|place| (place, core.flight(&place)))).await?;
+        let (place, own) =
+            self.read(move |core| next(core).and_then(|place| Ok((place, core.flight(&place)?)))).await?;
         Ok(LaneView::new(self.network().committee(), place, &self.signer(&account)?, &replies, own.as_ref()))
     }
 

@@ -6,7 +6,7 @@ use fastset_protocol::{
     Address, Choice, Close, Committee, Digest, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Report,
     ReportedVote, Signature, Submission, Verification,
 };
-use fastset_validator::{Certified, Lane, PendingVote, Place, Reply};
+use fastset_validator::{Certified, Code, Lane, PendingVote, Place, Reply};
 
 use crate::{Progress, Status};
 
@@ -106,6 +106,18 @@ fn rivals<'a>(votes: impl Iterator<Item = &'a PendingVote>) -> Vec<Rival> {
     rivals.into_values().collect()
 }
 
+/// Among f + 1 voters for a message one is honest, and keeps reports that exclude every other message from the rounds
+/// before. A close will bring those out, so whatever a faulty validator now says of those rounds is void.
+fn drop_excluded(reports: &mut [Report], last_round: u32, committee: &Committee) {
+    let mut counts = BTreeMap::<_, usize>::new();
+    for cast in reports.iter().flat_map(|report| &report.votes).filter(|cast| cast.round <= last_round) {
+        *counts.entry((cast.round, cast.id)).or_default() += 1;
+    }
+    for ((round, id), _) in counts.into_iter().filter(|(_, count)| *count > committee.faults()) {
+        reports.iter_mut().for_each(|report| report.votes.retain(|cast| cast.round >= round || cast.id == id));
+    }
+}
+
 impl LaneView {
     /// Reads the replies to `Request::Lane`, which are in the committee's order. `own` is the gateway's flight there.
     pub fn new(
@@ -134,7 +146,11 @@ impl LaneView {
         }
         // Up to f validators may name any round, so the one that counts is the highest that f + 1 have reached.
         rounds.sort_unstable_by(|left, right| right.cmp(left));
-        let round = rounds.get(committee.faults()).map_or(0, |reached| reached.0);
+        // The gateway's own retry counts even with no votes, as only a later round can replace it.
+        let round = rounds.get(committee.faults()).map_or(0, |reached| reached.0).max(own.map_or(0, Progress::round));
+        drop_excluded(&mut seen, round, committee);
+        // While f validators are silent, one that has closed the round or voted for a rival denies a quorum.
+        let is_opposed = own.is_some_and(|own| own.refusals.iter().any(|(_, refusal)| refusal.code == Code::Conflict));
         let is_closed = rounds.iter().filter(|(_, closed)| *closed >= Some(round)).count() > committee.faults();
         let mut rivals = rivals(votes.into_iter());
         if let Some(own) = own.filter(|own| rivals.iter().all(|rival| rival.id != own.id)) {
@@ -150,7 +166,9 @@ impl LaneView {
         let outlook = match (own.map(|own| own.status), Choice::from_reports(committee, &seen, round)) {
             (Some(Status::Certified), _) => Outlook::InProgress,
             (None, _) if rivals.is_empty() && !is_closed => Outlook::Free,
-            (Some(Status::Pending), _) if !is_closed && (rivals.len() == 1 || round > 0) => Outlook::InProgress,
+            (Some(Status::Pending), _) if !is_closed && !is_opposed && (rivals.len() == 1 || round > 0) => {
+                Outlook::InProgress
+            }
             (_, Choice::Any) => Outlook::Recoverable(None),
             (_, Choice::Only(id)) => Outlook::Recoverable(Some(id)),
             _ if matches!(Choice::from_reports(committee, &at_best, round), Choice::Contested(_)) => {

@@ -145,9 +145,12 @@ impl Core {
         self.journal.after(after).filter_map(|(_, flight)| flight.progress(&flight.holder()?, committee))
     }
 
-    /// The message that holds this nonce, if one is in flight.
-    pub fn flight(&self, place: &Place) -> Option<Progress> {
-        self.journal.get(place).and_then(|flight| flight.progress(&flight.holder()?, self.replica.committee()))
+    /// The message that holds this nonce, if one is in flight or parked.
+    pub fn flight(&mut self, place: &Place) -> Result<Option<Progress>, StoreError> {
+        match self.journal.get(place) {
+            Some(flight) => Ok(flight.holder().and_then(|id| flight.progress(&id, self.replica.committee()))),
+            None => self.journal.parked(self.replica.draft(), *place),
+        }
     }
 
     pub fn flight_count(&self) -> usize {
