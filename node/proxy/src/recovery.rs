@@ -1,6 +1,6 @@
 //! Reading a locked lane from the validators' replies, none of which is trusted.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 
 use fastset_protocol::{
     Address, Choice, Close, Committee, Digest, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Report,
@@ -191,7 +191,8 @@ impl Recovery {
     ) -> (Self, Option<Arc<Certified>>) {
         let place = (close.account, close.nonce);
         let is_valid = |report: &Report| report.is_valid(committee, &place.0, place.1);
-        let (mut reports, mut earlier, mut votes, mut silent, mut certified) = (vec![], vec![], vec![], vec![], None);
+        let (mut reports, mut votes, mut silent, mut certified) = (vec![], vec![], vec![], None);
+        let mut earlier: Vec<&Report> = Vec::new();
         for (index, (reply, &validator)) in replies.iter().zip(committee.validators()).enumerate() {
             match reply {
                 Some(Reply::Closed { report, kept, lane })
@@ -209,11 +210,12 @@ impl Recovery {
                 _ => silent.push(validator),
             }
         }
+        // Latest first, so that each report after an author's first must deny one of that one's votes. That bounds
+        // their number, and padding cannot push out a denial that is needed.
+        earlier.sort_by_key(|report| Reverse(report.round.min(close.round)));
         for report in earlier {
-            let by_author = || reports.iter().filter(|known| known.validator == report.validator);
-            let is_news =
-                by_author().count() < MAX_REPORTS_PER_VALIDATOR && !by_author().any(|known| covers(known, report));
-            if is_news && is_valid(report) {
+            let has_room = reports.len() < committee.size() * MAX_REPORTS_PER_VALIDATOR;
+            if has_room && denies_more(report, &reports, close.round) && is_valid(report) {
                 reports.push(report.clone());
             }
         }
@@ -222,9 +224,16 @@ impl Recovery {
     }
 }
 
-/// Whether `known` denies all that `other`, by the same validator, does. An honest validator's later report always does.
-fn covers(known: &Report, other: &Report) -> bool {
-    let is_admitted =
-        |cast: &ReportedVote| other.votes.iter().any(|listed| (listed.round, listed.id) == (cast.round, cast.id));
-    known.round >= other.round && known.votes.iter().filter(|cast| cast.round <= other.round).all(is_admitted)
+/// Whether a report denies a vote, in the rounds up to `closed`, that its author's known reports leave open. An honest
+/// validator's earlier report never does.
+fn denies_more(report: &Report, known: &[Report], closed: u32) -> bool {
+    let denies = |report: &Report, cast: &ReportedVote| {
+        cast.round <= report.round
+            && report.votes.iter().all(|listed| (listed.round, listed.id) != (cast.round, cast.id))
+    };
+    let by_author = || known.iter().filter(|known| known.validator == report.validator);
+    by_author().next().is_none_or(|first| {
+        let mut admitted = first.votes.iter().filter(|cast| cast.round <= closed);
+        admitted.any(|cast| denies(report, cast) && !by_author().any(|known| denies(known, cast)))
+    })
 }
