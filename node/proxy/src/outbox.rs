@@ -33,6 +33,7 @@ pub(crate) struct Outbox {
     certificates: VecDeque<Arc<Certified>>,
     proposals: VecDeque<Arc<Proposal>>,
     bytes: usize,
+    slack_bytes: usize,
     /// Whether the queues must be filled again from the flights.
     is_stale: bool,
     /// How much of the follower's log has been offered.
@@ -60,6 +61,7 @@ impl Outbox {
             certificates,
             proposals,
             bytes,
+            slack_bytes: QUEUE_SLACK_BYTES,
             is_stale: true,
             offered,
             repairs,
@@ -84,7 +86,7 @@ impl Outbox {
 
     fn has_room(&mut self, weight_bytes: usize, journal: &Journal) -> bool {
         self.bytes += weight_bytes;
-        if self.is_stale || self.bytes > 2 * journal.bytes() + QUEUE_SLACK_BYTES {
+        if self.is_stale || self.bytes.saturating_sub(2 * journal.bytes()) > self.slack_bytes {
             self.discard();
         }
         !self.is_stale
@@ -116,7 +118,10 @@ impl Outbox {
             return Ok(None);
         }
         if std::mem::take(&mut self.is_stale) {
+            // With their endorsements the flights may outweigh the limit, and must be sent all the same.
+            self.slack_bytes = usize::MAX;
             journal.after(None).for_each(|(_, flight)| self.push_flight(flight, journal, replica));
+            self.slack_bytes = QUEUE_SLACK_BYTES + self.bytes;
         }
         let mut work = Work::default();
         let mut bytes = self.load_repairs(&mut work, replica)?;
