@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastset_protocol::CertificateError;
 use fastset_validator::{Answer, Certified, Code, Origin, Place, Proposal, Refusal, Reply, StoreError, Taken};
 
-use super::{Core, REVIEW_EVERY_MS, ROTATE_EVERY_MS, ROTATED_AT_ONCE};
+use super::{Core, Peer, REVIEW_EVERY_MS, ROTATE_EVERY_MS, ROTATED_AT_ONCE};
 use crate::flight::{Members, Proof};
 
 impl Core {
@@ -67,11 +67,23 @@ impl Core {
         reply: Option<Reply>,
         now_ms: u64,
     ) -> Result<(), StoreError> {
-        for certified in self.peers[validator].pull.replied(reply, now_ms) {
+        let Peer { pull, pulled, .. } = &mut self.peers[validator];
+        let certificates = pull.replied(reply, now_ms);
+        pulled.retain(|(place, _)| self.journal.get(place).is_some());
+        // A liar can send good certificates from far ahead, which cannot settle for long. Each validator has a share
+        // of its own, so an honest one's, which come in order, always find room.
+        let share_bytes = self.limits.in_flight_bytes / (2 * self.replica.committee().faults()).max(1);
+        let mut bytes: usize = pulled.iter().map(|(_, weight_bytes)| weight_bytes).sum();
+        for certified in certificates {
+            if bytes > share_bytes {
+                break;
+            }
             let Ok(certified) = certified.checked(self.replica.committee()) else {
                 self.peers[validator].pull.fail(now_ms);
                 break;
             };
+            bytes += certified.weight_bytes();
+            self.peers[validator].pulled.push((certified.signed.slot().place(), certified.weight_bytes()));
             self.confirm(certified.clone())?;
             self.add_holder(validator, &certified, now_ms)?;
         }

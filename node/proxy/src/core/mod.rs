@@ -45,6 +45,8 @@ pub struct Turn {
 struct Peer {
     outbox: Outbox,
     pull: Pull,
+    /// The certificates that its pull has brought and that may not have settled yet, with their weights.
+    pulled: Vec<(Place, usize)>,
     heard_at_ms: Option<u64>,
 }
 
@@ -71,8 +73,14 @@ impl Core {
             journal.edit(certified.signed.slot().place(), |flight| flight.proof = Some(proof));
         }
         let size = replica.committee().size();
-        let peer =
-            |index| Ok(Peer { outbox: Outbox::load(index, &mut replica)?, pull: Pull::new(index), heard_at_ms: None });
+        let peer = |index| {
+            Ok(Peer {
+                outbox: Outbox::load(index, &mut replica)?,
+                pull: Pull::new(index),
+                pulled: Vec::new(),
+                heard_at_ms: None,
+            })
+        };
         let peers = (0..size).map(peer).collect::<Result<_, StoreError>>()?;
         let (troubled, review, rotation) =
             (BTreeSet::new(), Backoff::new(REVIEW_EVERY_MS), Backoff::new(ROTATE_EVERY_MS));
