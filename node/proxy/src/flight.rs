@@ -174,6 +174,7 @@ impl Flight {
     /// denies a quorum for ever, and yet never stalls the flight.
     pub(crate) fn review(&mut self, committee: &Committee) -> bool {
         let Some(attempt) = self.attempt.as_mut().filter(|_| self.proof.is_none()) else { return false };
+        attempt.votes.ballots.iter_mut().for_each(Ballot::detach);
         attempt.reviews = attempt.reviews.saturating_add(1);
         attempt.reviews >= PATIENT_REVIEWS || self.is_stalled(committee)
     }

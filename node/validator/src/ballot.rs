@@ -95,6 +95,13 @@ impl Ballot {
         }
     }
 
+    /// Lets go of the batch, which can be hundreds of times the size of the proof. Call it on a vote that must wait.
+    pub fn detach(&mut self) {
+        if matches!(self.0, Form::Batched(..)) {
+            *self = self.to_vote().into();
+        }
+    }
+
     /// Writes this vote as a reference where `number_of` has a number for its batch, and with its proof otherwise.
     pub(crate) fn pack(&self, number_of: impl FnOnce(&Arc<VoteBatch>) -> Option<u64>) -> Packed {
         if let Form::Batched(batch, index) = &self.0

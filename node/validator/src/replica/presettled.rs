@@ -150,8 +150,9 @@ impl Presettled {
     /// Writes what has changed. A certificate that came and settled since the last commit costs no row.
     pub(super) fn stage(&mut self, draft: &mut Draft) {
         for (place, has_row) in std::mem::take(&mut self.changed) {
-            match self.waiting.get(&place) {
+            match self.waiting.get_mut(&place) {
                 Some(Waiting { certified, heights, origin }) => {
+                    Arc::make_mut(certified).ballots.iter_mut().for_each(Ballot::detach);
                     let row = Row(certified.to_certificate(), heights.clone(), origin.clone());
                     draft.write(Table::Notes, &key(place), &row);
                 }
