@@ -10,7 +10,7 @@ use fastset_setl::Stage;
 use smallvec::SmallVec;
 
 use super::{Replica, presettled::Heights};
-use crate::{Code, Proposal, Refusal, StoreError};
+use crate::{Account, Code, Proposal, Refusal, StoreError};
 
 /// Why a message may have a vote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -177,7 +177,8 @@ impl Replica {
 
     /// Checks that a lane's owner asks for this round of its next nonce to be closed.
     pub fn check_close(&self, close: &Close) -> Judged<()> {
-        let next = self.account(&close.account)?.nonce;
+        let account = self.account(&close.account)?;
+        let next = account.nonce;
         Ok(self.signer(&close.account)?.and_then(|owner| {
             if close.round >= MAX_ROUND {
                 refuse(Code::Malformed, format!("the last round that can be closed is {}", MAX_ROUND - 1))
@@ -187,6 +188,9 @@ impl Replica {
                 refuse(Code::BadSignature, format!("the signature is not that of {owner} on the text `{text}`"))
             } else if close.nonce != next {
                 Err(Refusal::wrong_nonce(close.nonce, next))
+            } else if account == Account::default() && self.network.genesis().fees.base > 0 {
+                // A promise is kept for ever, and new keys cost nothing.
+                refuse(Code::Conflict, "there is nothing to recover: the account has never had the funds for a fee")
             } else {
                 Ok(())
             }
