@@ -1,0 +1,93 @@
+#!/usr/bin/env bash
+# Puts one fault at a time into a scratch copy of the source, and expects the simulator to catch it.
+#
+#   node/sim/mutants.sh [NAME...]
+#
+# SEEDS is the range to try (0..3000), PROFILE is cargo's (dev), and CARGO is the command to build with.
+set -euo pipefail
+
+root=$(cd "$(dirname "$0")/../.." && pwd)
+scratch=$root/target/mutants
+profile=${PROFILE:-dev}
+wanted=" $* "
+tried=0
+missed=0
+
+# Only files that differ are copied, so cargo rebuilds only what the last mutant touched.
+restore() {
+    git -C "$root" ls-files -z | while IFS= read -r -d '' file; do
+        cmp -s "$root/$file" "$scratch/source/$file" && continue
+        mkdir -p "$(dirname "$scratch/source/$file")"
+        rm -f "$scratch/source/$file"
+        cp -P "$root/$file" "$scratch/source/$file"
+    done
+}
+
+# Replaces text that must appear exactly once, so a mutant that has gone stale fails loudly.
+replace() {
+    local file=$scratch/source/$1 text
+    text=$(<"$file")
+    if [[ $text != *"$2"* || ${text#*"$2"} == *"$2"* ]]; then
+        echo "$1 must contain exactly one \`$2\`: bring the mutant up to date" >&2
+        exit 2
+    fi
+    printf '%s\n' "${text%%"$2"*}$3${text#*"$2"}" >"$file"
+}
+
+# mutant NAME RULE WAIVED [FILE OLD NEW]...
+# The waived rules would catch the fault at once. Going past them shows that it does real harm.
+mutant() {
+    local name=$1 rule=$2 waived=$3 verdict
+    shift 3
+    [[ $wanted == "  " || $wanted == *" $name "* ]] || return 0
+    restore
+    while (($# > 0)); do
+        replace "$1" "$2" "$3"
+        shift 3
+    done
+    (cd "$scratch/source" && "${CARGO:-cargo}" build --quiet --package fastset-sim \
+        --profile "$profile" --target-dir "$scratch/target" 2>"$scratch/build.log") || {
+        cat "$scratch/build.log" >&2
+        exit 2
+    }
+    verdict=$("$scratch/target/${profile/#dev/debug}/fastset-sim" "${SEEDS:-0..3000}" ${waived:+--waive "$waived"} || true)
+    tried=$((tried + 1))
+    if [[ $verdict == "seed "*" breaks $rule "* ]]; then
+        echo "caught  $name: ${verdict%%$'\n'*}"
+    else
+        echo "MISSED  $name, which should break $rule: $(grep -m 1 -E '^seed | passed' <<<"$verdict")"
+        missed=$((missed + 1))
+    fi
+}
+
+# A validator answers first, and commits at its next turn.
+mutant vote-before-sync one-vote durable,true-word,progress \
+    node/validator/src/voter/mod.rs 'self.replica.commit(0).map(drop)' 'Ok(())' \
+    node/validator/src/voter/mod.rs '        let works =' '        self.replica.commit(0)?; let works ='
+
+mutant small-quorum one-certificate quorum,progress,outlook \
+    node/protocol/src/committee.rs 'self.size() - self.faults()' 'self.size() - self.faults() - 1'
+
+# "Nobody has a quorum of votes, so unlock."
+mutant naive-unlock one-certificate '' \
+    node/protocol/src/recovery.rs 'deniers.len() > 2 * committee.faults()' \
+    'deniers.len() > 2 * committee.faults() || id.is_some() && reports.iter().filter(|report| report.vote_in(round) == id).count() < committee.quorum()'
+
+mutant vote-after-close one-vote '' \
+    node/validator/src/voter/pending.rs '|&closed| closed >= round' '|&closed| closed > round'
+
+mutant skip-on-one-voter no-needless-skip '' \
+    node/validator/src/replica/settle.rs 'self.prefixes[voter] >= height).count() > self.committee().faults()' \
+    'self.prefixes[voter] >= height).count() > 0'
+
+mutant settle-with-f-holders holders '' \
+    node/proxy/src/core/confirm.rs 'proof.holders.count() > faults' 'proof.holders.count() >= faults'
+
+mutant forward-a-rival journal '' \
+    node/proxy/src/core/admit.rs '.round() < proposal.round()' '.round() <= proposal.round()'
+
+if ((tried == 0)); then
+    echo "no mutant has that name" >&2
+    exit 2
+fi
+((missed == 0))

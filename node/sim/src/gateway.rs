@@ -1,0 +1,142 @@
+//! Drives a proxy's real core, as its thread does.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use fastset_protocol::Digest;
+use fastset_proxy::{Channel, Core, Status};
+use fastset_validator::{Certified, Code, Proposal, Reply, Request, Slot, StoreError, Work, store::Table};
+
+use crate::{
+    Rule, Sight,
+    network::Caller,
+    tally::{at, brief},
+    world::{Machine, Node, World},
+};
+
+pub(crate) enum Input {
+    /// From this owner, or from nobody who waits for the answer.
+    Submit(Option<usize>, Arc<Proposal>),
+    Post(Arc<Certified>),
+    Replied(usize, Channel, Option<Reply>),
+}
+
+pub(crate) struct Gateway {
+    pub machine: Machine,
+    /// None while it is down.
+    pub core: Option<Core>,
+    pub inputs: Vec<Input>,
+    /// Every message that it has sent to a validator.
+    forwarded: BTreeSet<Digest>,
+    /// Those of them that have been seen to be parked or superseded.
+    set_aside: BTreeSet<Digest>,
+}
+
+impl Gateway {
+    pub(crate) fn new(machine: Machine) -> Self {
+        Self { machine, core: None, inputs: Vec::new(), forwarded: BTreeSet::new(), set_aside: BTreeSet::new() }
+    }
+
+    pub(crate) fn stop(&mut self) {
+        (self.core, self.inputs) = Default::default();
+    }
+}
+
+impl World {
+    pub(crate) fn start_gateway(&mut self, index: usize) -> Result<(), StoreError> {
+        let Gateway { machine, forwarded, .. } = &self.gateways[index];
+        let mut core = Core::open(machine.disk.clone(), self.network.clone(), machine.limits)?;
+        for id in forwarded {
+            let is_known = core.progress(id)?.is_some();
+            self.tally.demand(Rule::Durable, is_known, || format!("g{index} has forgotten that it forwarded {id}"));
+        }
+        self.audit(Node::Gateway(index), &core.replica().ledger())?;
+        self.gateways[index].core = Some(core);
+        self.rouse(Node::Gateway(index));
+        Ok(())
+    }
+
+    /// A gateway that is down hears nothing.
+    pub(crate) fn tell_gateway(&mut self, index: usize, input: Input) {
+        if self.is_up(Node::Gateway(index)) {
+            self.gateways[index].inputs.push(input);
+            self.rouse(Node::Gateway(index));
+        }
+    }
+
+    pub(crate) fn gateway_turn(&mut self, index: usize, is_tick: bool) -> Result<(), StoreError> {
+        let node = Node::Gateway(index);
+        let Some(mut core) = self.gateways[index].core.take() else { return Ok(()) };
+        let (now_ms, mut senders, mut proposals) = (self.clock_ms(node), Vec::new(), Vec::new());
+        for input in std::mem::take(&mut self.gateways[index].inputs) {
+            match input {
+                Input::Submit(sender, proposal) => {
+                    senders.push(sender);
+                    proposals.push(proposal);
+                }
+                Input::Post(certified) => drop(core.post(certified)?),
+                Input::Replied(validator, channel, reply) => core.replied(validator, channel, reply, now_ms)?,
+            }
+        }
+        let answers = core.submit(&proposals, now_ms)?;
+        let turn = core.turn(now_ms)?;
+        for ((sender, proposal), answer) in senders.into_iter().zip(proposals).zip(answers) {
+            let refusal = answer.err().map(|refusal| refusal.code);
+            self.tally
+                .note(|| format!("{node} answers {}/{}: {refusal:?}", brief(&proposal.signed.id()), proposal.round()));
+            self.tally.saw_if(refusal == Some(Code::Overloaded), Sight::Overloaded);
+            sender.into_iter().for_each(|owner| self.owners[owner].answered(&proposal, refusal));
+        }
+        for (validator, channel, request) in turn.requests {
+            if let Request::Work(work) = &request {
+                self.check_work(index, validator, work)?;
+            }
+            self.call(Caller::Gateway(index, channel), validator, request);
+        }
+        if !turn.settled.is_empty() {
+            self.audit(node, &core.replica().ledger())?;
+        }
+        self.tally.demand(Rule::Healthy, !core.replica().is_halted(), || format!("{node} has halted"));
+        self.check_presettled(node, core.replica().presettled_count());
+        if is_tick {
+            self.count_set_aside(index, &mut core)?;
+        }
+        self.gateways[index].core = Some(core);
+        Ok(())
+    }
+
+    fn check_work(&mut self, index: usize, validator: usize, work: &Work) -> Result<(), StoreError> {
+        for certified in &work.certificates {
+            self.tally.saw_if(self.observer.take_lack(validator, &certified.signed.slot()), Sight::Repair);
+        }
+        for proposal in &work.proposals {
+            let (slot @ Slot { id, .. }, round) = (proposal.signed.slot(), proposal.round());
+            let first = *self.observer.record(slot.place()).forwarded.entry((index, round)).or_insert(id);
+            let rivals = || format!("g{index} forwards {first} and {id} in round {round} of {}", at(slot.place()));
+            self.tally.demand(Rule::Journal, first == id, rivals);
+            if self.gateways[index].forwarded.insert(id) {
+                let (rows, signature) = (
+                    self.gateways[index].machine.disk.after_crash().table(Table::Pending)?,
+                    proposal.signed.signature(),
+                );
+                let is_journalled = rows.iter().any(|(_, row)| row.windows(64).any(|bytes| bytes == signature.0));
+                self.tally.demand(Rule::Journal, is_journalled, || {
+                    format!("g{index} forwards {id}, which is not on its disk")
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn count_set_aside(&mut self, index: usize, core: &mut Core) -> Result<(), StoreError> {
+        let Gateway { forwarded, set_aside, .. } = &mut self.gateways[index];
+        for id in forwarded.iter().filter(|id| !self.observer.settled.contains(id)) {
+            if !set_aside.contains(id) && core.status_in_flight(id).is_none() {
+                let status = core.progress(id)?.map(|progress| progress.status);
+                self.tally.saw_if(status == Some(Status::Stalled), Sight::Parked);
+                self.tally.saw_if(status == Some(Status::Superseded), Sight::Superseded);
+                set_aside.insert(*id);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,242 @@
+//! The record of all that has left an honest validator, and the safety rules that are judged by it.
+//!
+//! It counts votes for itself and takes n and f from the plan, so a fault in the protocol's own counting cannot hide.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use fastset_protocol::{Address, Digest, Report};
+use fastset_validator::{
+    Answer, Ballot, Done, Entry, Lane, Ledger, Place, Proposal, Reply, Request, Slot, StoreError, Taken, Work,
+};
+
+use crate::{
+    Rule, Sight,
+    plan::Plan,
+    tally::{Tally, at, brief},
+    world::{Node, World},
+};
+
+/// The history of one lane and nonce. Validators are named by index, and only honest ones appear.
+#[derive(Default)]
+pub(crate) struct Record {
+    /// All that the owner has signed, as it would be sent in round 0.
+    pub messages: BTreeMap<Digest, Arc<Proposal>>,
+    /// By round, then validator.
+    pub votes: BTreeMap<(u32, usize), (Digest, Ballot)>,
+    pub reports: Vec<Report>,
+    /// By gateway, then round.
+    pub forwarded: BTreeMap<(usize, u32), Digest>,
+    closed: BTreeMap<usize, u32>,
+    /// Those who have said that they hold a certificate, and for what.
+    holders: BTreeMap<usize, Digest>,
+    /// Those who have answered an offer by saying that they lack it.
+    lackers: BTreeSet<usize>,
+}
+
+impl Record {
+    /// How many honest votes each message has in each round.
+    pub(crate) fn counts(&self) -> BTreeMap<(u32, Digest), usize> {
+        let mut counts = BTreeMap::new();
+        self.votes.iter().for_each(|(&(round, _), &(id, _))| *counts.entry((round, id)).or_default() += 1);
+        counts
+    }
+
+    /// Whether two messages have honest votes in one round.
+    pub(crate) fn is_split(&self) -> bool {
+        !self.counts().keys().is_sorted_by(|earlier, later| earlier.0 < later.0)
+    }
+}
+
+pub(crate) struct Observer {
+    pub records: BTreeMap<Place, Record>,
+    /// What any honest node has settled.
+    pub settled: BTreeSet<Digest>,
+    /// For each lane, the first nonce that no honest node has settled.
+    nonces: BTreeMap<Address, u64>,
+    /// The honest votes that make a certificate, with the Byzantine ones.
+    honest_quorum: usize,
+    /// The honest holders that make f + 1, with the Byzantine ones.
+    honest_holders: usize,
+}
+
+impl Observer {
+    pub(crate) fn new(plan: &Plan) -> Self {
+        let traitors = plan.vices.iter().flatten().count();
+        let (records, settled, nonces) = Default::default();
+        let honest_quorum = plan.validators - plan.faults - traitors;
+        Self { records, settled, nonces, honest_quorum, honest_holders: plan.faults + 1 - traitors }
+    }
+
+    pub(crate) fn record(&mut self, place: Place) -> &mut Record {
+        self.records.entry(place).or_default()
+    }
+
+    pub(crate) fn next_place(&self, lane: Address) -> Place {
+        (lane, self.nonces.get(&lane).copied().unwrap_or(0))
+    }
+
+    /// The rounds and messages for which someone who sees all traffic, and has the Byzantine keys, has a certificate.
+    pub(crate) fn certifiable(&self, place: &Place) -> Vec<(u32, Digest)> {
+        let counts = self.records.get(place).map(Record::counts).unwrap_or_default();
+        counts.into_iter().filter(|(_, count)| *count >= self.honest_quorum).map(|(which, _)| which).collect()
+    }
+
+    /// Records one batch of an honest validator's replies, whether or not they go on to arrive.
+    pub(crate) fn see_replies(&mut self, validator: usize, requests: &[Request], replies: &[Reply], tally: &mut Tally) {
+        for (request, reply) in requests.iter().zip(replies) {
+            match (request, reply) {
+                (Request::Work(work), Reply::Work(done)) => self.see_work(validator, work, done, tally),
+                (_, Reply::Lane(lane) | Reply::Closed { lane, .. }) => {
+                    for pending in &lane.pending {
+                        let ballot = Ballot::from(pending.cast.vote.clone());
+                        self.see_vote(validator, pending.signed.slot(), pending.cast.round, ballot, tally);
+                    }
+                }
+                (_, Reply::Certificates(found)) => {
+                    found.iter().for_each(|one| self.see_held(validator, one.signed.slot()))
+                }
+                (_, Reply::Log { slots, .. }) => slots.iter().for_each(|slot| self.see_held(validator, *slot)),
+                _ => {}
+            }
+        }
+        // A report must list the votes of its own batch too.
+        for reply in replies {
+            if let Reply::Closed { report, .. } = reply {
+                self.see_report(validator, report, tally);
+            }
+        }
+    }
+
+    fn see_work(&mut self, validator: usize, work: &Work, done: &Done, tally: &mut Tally) {
+        for (certified, taken) in work.certificates.iter().zip(&done.certificates) {
+            tally.saw_if(*taken == Taken::NoRoom, Sight::NoRoom);
+            if *taken == Taken::Held {
+                self.see_held(validator, certified.signed.slot());
+            }
+        }
+        for (slot, _) in work.offers.iter().zip(&done.offers).filter(|(_, is_held)| !**is_held) {
+            self.record(slot.place()).lackers.insert(validator);
+        }
+        for (proposal, answer) in work.proposals.iter().zip(&done.proposals) {
+            if let Answer::Vote(ballot) = answer {
+                let is_new = self.see_vote(validator, proposal.signed.slot(), proposal.round(), ballot.clone(), tally);
+                tally.saw_if(is_new && !proposal.endorsements.is_empty(), Sight::Endorsed);
+            }
+        }
+    }
+
+    fn see_held(&mut self, validator: usize, slot: Slot) {
+        self.record(slot.place()).holders.insert(validator, slot.id);
+    }
+
+    /// Says whether the vote is a new one.
+    fn see_vote(&mut self, validator: usize, slot: Slot, round: u32, ballot: Ballot, tally: &mut Tally) -> bool {
+        let (id, place) = (slot.id, slot.place());
+        let record = self.record(place);
+        let vote = || format!("v{validator} votes for {id} in round {round} of {}", at(place));
+        if let Some((first, _)) = record.votes.get(&(round, validator)) {
+            tally.demand(Rule::OneVote, *first == id, || format!("{}, and before for {first}", vote()));
+            return false;
+        }
+        tally.demand(Rule::OneVote, record.closed.get(&validator) < Some(&round), || {
+            format!("{}, which it closed", vote())
+        });
+        tally.demand(Rule::TrueWord, record.messages.contains_key(&id), || format!("{}, a forgery", vote()));
+        let was_split = record.is_split();
+        record.votes.insert((round, validator), (id, ballot));
+        tally.saw_if(!was_split && record.is_split(), Sight::SplitVote);
+        let certifiable = self.certifiable(&place);
+        let is_one = certifiable.iter().all(|(_, id)| *id == certifiable[0].1);
+        tally.demand(Rule::OneCertificate, is_one, || format!("{} has certificates for {certifiable:?}", at(place)));
+        true
+    }
+
+    fn see_report(&mut self, validator: usize, report: &Report, tally: &mut Tally) {
+        let place = (report.account, report.nonce);
+        let record = self.record(place);
+        let cast = record.votes.iter().filter(|((round, voter), _)| *voter == validator && *round <= report.round);
+        let is_true =
+            cast.map(|(&(round, _), &(id, _))| (round, id)).eq(report.votes.iter().map(|one| (one.round, one.id)));
+        tally.demand(Rule::TrueWord, is_true, || format!("v{validator} misreports its votes for {}", at(place)));
+        if !record.reports.contains(report) {
+            record.reports.push(report.clone());
+        }
+        record.closed.entry(validator).and_modify(|closed| *closed = report.round.max(*closed)).or_insert(report.round);
+    }
+
+    /// Whether this validator has said that it lacks the certificate, since this was last asked.
+    pub(crate) fn take_lack(&mut self, validator: usize, slot: &Slot) -> bool {
+        self.record(slot.place()).lackers.remove(&validator)
+    }
+
+    /// The certificates that this validator has said it holds.
+    pub(crate) fn held_by(&self, validator: usize) -> Vec<Slot> {
+        let held = |(&(account, nonce), record): (&Place, &Record)| {
+            record.holders.get(&validator).map(|&id| Slot { account, nonce, id })
+        };
+        self.records.iter().filter_map(held).collect()
+    }
+
+    /// A vote or a close that has left this validator, and that its view of the lane lacks.
+    pub(crate) fn forgotten_promise(&self, validator: usize, account: &Address, lane: &Lane) -> Option<String> {
+        self.records.range((*account, lane.nonce)..=(*account, u64::MAX)).find_map(|(&place, record)| {
+            let is_next = place.1 == lane.nonce;
+            let is_kept =
+                |round, id| is_next && lane.pending.iter().any(|one| (one.cast.round, one.cast.id) == (round, id));
+            let mut votes = record.votes.iter().filter(|((_, voter), _)| *voter == validator);
+            let vote = votes.find(|&(&(round, _), &(id, _))| !is_kept(round, id));
+            let close = record.closed.get(&validator).filter(|&&round| !is_next || lane.closed < Some(round));
+            let vote = vote.map(|((round, _), (id, _))| format!("its vote for {id} in round {round} of {}", at(place)));
+            vote.or(close.map(|round| format!("that it closed round {round} of {}", at(place))))
+        })
+    }
+}
+
+impl World {
+    /// Checks what an honest node has committed since it was last looked at.
+    pub(crate) fn audit(&mut self, node: Node, ledger: &Ledger) -> Result<(), StoreError> {
+        let (from, height) = (self.machine(node).audited, ledger.height()?);
+        self.tally.demand(Rule::Durable, height >= from, || format!("{node}'s log has shrunk from {from} to {height}"));
+        self.machine(node).audited = height;
+        for entry in ledger.entries(from, usize::MAX)? {
+            self.audit_entry(node, &entry);
+            if matches!(node, Node::Gateway(_)) {
+                self.learn(&entry);
+            }
+        }
+        let held: u128 = ledger.accounts_from(&[], usize::MAX)?.iter().map(|(_, account)| account.balance).sum();
+        let supply = self.network.supply();
+        self.tally.demand(Rule::Supply, held == supply, || format!("{node}'s balances add up to {held}, not {supply}"));
+        Ok(())
+    }
+
+    fn audit_entry(&mut self, node: Node, Entry { id, message, round, skipped, .. }: &Entry) {
+        let (observer, tally, place) = (&mut self.observer, &mut self.tally, (message.account, message.nonce));
+        let settles =
+            || format!("{node} {} {} {}/{round}", if *skipped { "skips" } else { "settles" }, at(place), brief(id));
+        tally.note(settles);
+        let is_certified = observer.certifiable(&place).contains(&(*round, *id));
+        tally.demand(Rule::Quorum, is_certified, || format!("{} with too few votes", settles()));
+        tally.demand(Rule::Quorum, place <= observer.next_place(place.0), || format!("{} out of order", settles()));
+        tally.demand(Rule::NoNeedlessSkip, !skipped || self.plan.has_races, settles);
+        tally.saw_if(*skipped, Sight::Skipped);
+        if matches!(node, Node::Gateway(_)) {
+            let holders = observer.record(place).holders.len();
+            tally.demand(Rule::Holders, holders >= observer.honest_holders, || {
+                format!("{}, which {holders} hold", settles())
+            });
+        }
+        if observer.settled.insert(*id) {
+            let is_first = place == observer.next_place(place.0);
+            tally.demand(Rule::OneCertificate, is_first, || {
+                format!("{}, and another node has settled a rival", settles())
+            });
+            observer.nonces.entry(place.0).and_modify(|nonce| *nonce += u64::from(is_first)).or_insert(1);
+            tally.saw(Sight::Settled);
+            tally.saw_if(*round > 0, Sight::Recovered);
+        }
+    }
+}

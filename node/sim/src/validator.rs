@@ -1,0 +1,115 @@
+//! Drives a validator's real core, as its thread does.
+
+use fastset_protocol::{Address, SecretKey};
+use fastset_validator::{Core, Reply, Request, StoreError, Work};
+
+use crate::{
+    Rule, Sight,
+    byzantine::Vices,
+    network::{Call, Caller},
+    world::{Machine, Node, World},
+};
+
+pub(crate) struct Validator {
+    pub key: SecretKey,
+    pub vices: Option<Vices>,
+    pub machine: Machine,
+    /// None while it is down.
+    pub core: Option<Core>,
+    pub requests: Vec<(Call, Request)>,
+    /// From the peers whose logs it pulls.
+    pub replies: Vec<(usize, Option<Reply>)>,
+    /// What a Byzantine one last said, to be said again in the wrong place.
+    pub echo: Option<Reply>,
+}
+
+impl Validator {
+    pub(crate) fn new(key: SecretKey, vices: Option<Vices>, machine: Machine) -> Self {
+        Self { key, vices, machine, core: None, requests: Vec::new(), replies: Vec::new(), echo: None }
+    }
+
+    pub(crate) fn stop(&mut self) {
+        (self.core, self.requests, self.replies) = Default::default();
+    }
+}
+
+impl World {
+    pub(crate) fn start_validator(&mut self, index: usize) -> Result<(), StoreError> {
+        let Validator { key, machine, .. } = &self.validators[index];
+        let mut core = Core::open(machine.disk.clone(), self.network.clone(), key.clone(), machine.limits)?;
+        if self.validators[index].vices.is_none() {
+            self.check_memory(index, &mut core)?;
+            self.audit(Node::Validator(index), &core.ledger())?;
+        }
+        self.validators[index].core = Some(core);
+        Ok(())
+    }
+
+    /// Asks a validator that has just started for all that it has ever answered for.
+    fn check_memory(&mut self, index: usize, core: &mut Core) -> Result<(), StoreError> {
+        let lanes: Vec<Address> = self.owners.iter().map(|owner| owner.lane).collect();
+        let offers = self.observer.held_by(index);
+        let mut requests = vec![Request::Work(Work { offers: offers.clone(), ..Work::default() })];
+        requests.extend(lanes.iter().copied().map(Request::Lane));
+        let replies = core.handle(&requests, self.clock_ms(Node::Validator(index)))?;
+        for (request, reply) in requests.iter().zip(replies) {
+            let forgotten = match (request, reply) {
+                (Request::Lane(account), Reply::Lane(lane)) => self.observer.forgotten_promise(index, account, &lane),
+                (_, Reply::Work(done)) => offers
+                    .iter()
+                    .zip(done.offers)
+                    .find(|(_, held)| !held)
+                    .map(|(slot, _)| format!("the certificate {}", slot.id)),
+                _ => Some("how to answer".into()),
+            };
+            forgotten
+                .into_iter()
+                .for_each(|what| self.tally.breach(Rule::Durable, format!("v{index} has forgotten {what}")));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn validator_turn(&mut self, index: usize, is_tick: bool) -> Result<(), StoreError> {
+        let (node, validator) = (Node::Validator(index), &mut self.validators[index]);
+        let Some(mut core) = validator.core.take() else { return Ok(()) };
+        let (calls, requests): (Vec<_>, Vec<_>) = validator.requests.drain(..).unzip();
+        let (pulled, vices) = (std::mem::take(&mut validator.replies), validator.vices);
+        let (now_ms, polls) = (self.clock_ms(node), vices.is_none() && (is_tick || !pulled.is_empty()));
+        for (peer, reply) in pulled {
+            self.tally.saw_if(matches!(&reply, Some(Reply::Certificates(found)) if !found.is_empty()), Sight::Fetched);
+            core.peer_replied(peer, reply, now_ms)?;
+        }
+        let replies =
+            if vices.is_some_and(|vices| vices.is_mute()) { Vec::new() } else { core.handle(&requests, now_ms)? };
+        if vices.is_none() {
+            self.observer.see_replies(index, &requests, &replies, &mut self.tally);
+        }
+        for ((call, request), reply) in calls.into_iter().zip(&requests).zip(replies) {
+            let reply = if vices.is_some() { self.lie(index, request, reply) } else { Some(reply) };
+            reply.into_iter().for_each(|reply| self.reply(call, reply));
+        }
+        if polls {
+            core.poll_peers(now_ms)?
+                .into_iter()
+                .for_each(|(peer, request)| self.call(Caller::Peer(index), peer, request));
+        }
+        if vices.is_none() {
+            let status = core.status();
+            self.tally.demand(Rule::Healthy, !status.halted, || format!("{node} has halted"));
+            self.check_presettled(node, status.presettled as usize);
+            if status.height != self.machine(node).audited {
+                self.audit(node, &core.ledger())?;
+            }
+        }
+        self.validators[index].core = Some(core);
+        Ok(())
+    }
+
+    /// A certificate weighs over 1 KiB, and the last one to be let in may pass the limit.
+    pub(crate) fn check_presettled(&mut self, node: Node, count: usize) {
+        let most = self.machine(node).limits.presettled_bytes.div_ceil(1024);
+        self.tally
+            .demand(Rule::Bounded, count <= most, || format!("{node} has {count} presettled, with room for {most}"));
+        self.tally.saw_if(count > 0, Sight::Presettled);
+    }
+}

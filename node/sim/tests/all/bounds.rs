@@ -1,0 +1,125 @@
+//! Floods that are too large for a seeded run, played out on one core at a time.
+
+use std::sync::Arc;
+
+use fastset_protocol::{Allocation, Close, Digest, Fees, Genesis, Message, Network, SecretKey, merkle};
+use fastset_proxy::Channel;
+use fastset_validator::{
+    Answer, Ballot, Certified, Code, Done, Limits, Proposal, Refusal, Reply, Request, VoteBatch, Work,
+    store::MemoryStore,
+};
+
+fn key(number: usize) -> SecretKey {
+    SecretKey::from_seed(Digest::of(&number.to_be_bytes()).0)
+}
+
+/// Validators and owners share the first keys.
+fn network(validators: usize, owners: usize, fees: Fees) -> Network {
+    let balances = (0..owners).map(|owner| Allocation { address: key(owner).address(), amount: 1000 }).collect();
+    let mut genesis = Genesis::new((0..validators).map(|index| key(index).address()), balances);
+    genesis.fees = fees;
+    Network::new(genesis).unwrap()
+}
+
+fn proposal(network: &Network, owner: usize, nonce: u64) -> Arc<Proposal> {
+    let (key, claims) = (key(owner), "claim(1)".into());
+    Arc::new(Message { network: network.id(), account: key.address(), nonce, time: 0, claims }.sign(&key).into())
+}
+
+fn batch(network: &Network, validator: usize, proposals: &[Arc<Proposal>]) -> Arc<VoteBatch> {
+    let leaves = proposals.iter().map(|proposal| merkle::leaf(&proposal.signed.id(), 0)).collect();
+    VoteBatch::sign(&network.id(), leaves, 0, &key(validator)).unwrap()
+}
+
+fn certificates(proposals: &[Arc<Proposal>], batches: &[Arc<VoteBatch>]) -> Vec<Arc<Certified>> {
+    let ballots = |index| batches.iter().map(|batch| Ballot::in_batch(batch.clone(), index).unwrap()).collect();
+    let certify = |(one, index): (&Arc<Proposal>, u32)| Certified {
+        signed: one.signed.clone(),
+        round: 0,
+        ballots: ballots(index),
+    };
+    proposals.iter().zip(0..).map(certify).map(Arc::new).collect()
+}
+
+fn validator(network: &Network) -> fastset_validator::Core {
+    fastset_validator::Core::open(Arc::new(MemoryStore::default()), network.clone(), key(0), Limits::default()).unwrap()
+}
+
+fn gateway(network: &Network, limits: Limits) -> fastset_proxy::Core {
+    fastset_proxy::Core::open(Arc::new(MemoryStore::default()), network.clone(), limits).unwrap()
+}
+
+/// Takes a turn. The first `voters` vote for what they are sent, and the rest refuse. It gives what the last was sent.
+fn half_sign(gateway: &mut fastset_proxy::Core, voters: usize, now_ms: u64) -> (Vec<Arc<VoteBatch>>, usize) {
+    let (network, mut batches, mut sent_to_last) = (gateway.replica().network().clone(), Vec::new(), 0);
+    for (validator, channel, request) in gateway.turn(now_ms).unwrap().requests {
+        let Request::Work(Work { proposals, .. }) = request else { continue };
+        let signed = (validator < voters).then(|| batch(&network, validator, &proposals));
+        let answer = |index| match &signed {
+            Some(batch) => Answer::Vote(Ballot::in_batch(batch.clone(), index).unwrap()),
+            None => Answer::Refused(Box::new(Refusal::new(Code::Conflict, "a rival"))),
+        };
+        let done = Done { proposals: (0..proposals.len() as u32).map(answer).collect(), ..Done::default() };
+        gateway.replied(validator, channel, Some(Reply::Work(done)), now_ms).unwrap();
+        batches.extend(signed);
+        sent_to_last += if validator + 1 == network.committee().size() { proposals.len() } else { 0 };
+    }
+    (batches, sent_to_last)
+}
+
+#[test]
+fn a_lying_log_cannot_fill_a_gateway() {
+    let (network, mut limits) = (network(4, 1, Fees::NONE), Limits::default());
+    limits.in_flight_bytes = 20 << 10;
+    let far_ahead: Vec<_> = (1000..1200).map(|nonce| proposal(&network, 0, nonce)).collect();
+    let certificates = certificates(&far_ahead, &[0, 1, 2].map(|validator| batch(&network, validator, &far_ahead)));
+    let mut gateway = gateway(&network, limits);
+    for (page, now_ms) in certificates.chunks(20).zip((0..).step_by(10_000)) {
+        let slots = page.iter().map(|certified| certified.signed.slot()).collect();
+        for reply in [Reply::Log { height: 2000, slots }, Reply::Certificates(page.to_vec())] {
+            gateway.turn(now_ms).unwrap();
+            gateway.replied(3, Channel::Pull, Some(reply), now_ms).unwrap();
+        }
+        gateway.turn(now_ms).unwrap();
+    }
+    assert!((1..=11).contains(&gateway.flight_count()), "{} flights", gateway.flight_count());
+    assert_eq!(gateway.submit(&[proposal(&network, 0, 0)], 0).unwrap(), [Ok(())]);
+}
+
+#[test]
+fn half_signed_messages_never_silence_a_gateway() {
+    // With 42 votes attached to each, they weigh far more on their way out than they do in the journal.
+    let network = network(64, 750, Fees::NONE);
+    let mut gateway = gateway(&network, Limits::default());
+    let proposals: Vec<_> = (0..750).map(|owner| proposal(&network, owner, 0)).collect();
+    assert!(gateway.submit(&proposals, 0).unwrap().iter().all(Result::is_ok));
+    assert_eq!(half_sign(&mut gateway, 42, 0).1, 750);
+    assert!(half_sign(&mut gateway, 42, 1000).1 > 0);
+}
+
+#[test]
+fn votes_that_wait_do_not_keep_their_batches_alive() {
+    let network = network(4, 1, Fees::NONE);
+    let mut gateway = gateway(&network, Limits::default());
+    gateway.submit(&[proposal(&network, 0, 0)], 0).unwrap();
+    let (mut batches, _) = half_sign(&mut gateway, 2, 0);
+    gateway.turn(1000).unwrap();
+
+    let (mut validator, early) = (validator(&network), [proposal(&network, 0, 5)]);
+    batches.extend([1, 2, 3].map(|validator| batch(&network, validator, &early)));
+    let work = Work { certificates: certificates(&early, &batches[2..]), ..Work::default() };
+    validator.handle(&[Request::Work(work)], 0).unwrap();
+
+    assert_eq!((gateway.flight_count(), validator.status().presettled), (1, 1));
+    assert_eq!(batches.iter().map(Arc::strong_count).collect::<Vec<_>>(), [1; 5]);
+}
+
+#[test]
+fn where_there_are_fees_a_new_key_cannot_make_a_validator_store_a_promise() {
+    let network = network(4, 1, Fees { base: 1, ..Fees::NONE });
+    let close = |owner| Request::Close(Close::sign(&network.id(), key(owner).address(), 0, 0, &key(owner)));
+    let replies = validator(&network).handle(&[close(0), close(9), Request::Lane(key(9).address())], 0).unwrap();
+    assert!(
+        matches!(&replies[..], [Reply::Closed { .. }, Reply::Refused(_), Reply::Lane(lane)] if lane.closed.is_none())
+    );
+}

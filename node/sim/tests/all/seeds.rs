@@ -1,0 +1,28 @@
+use fastset_sim::{Coverage, Options, run, run_all};
+
+const SEEDS: u64 = 200;
+const THREADS: u64 = 2;
+
+#[test]
+fn the_fixed_seeds_pass_and_reach_everything_that_is_counted() {
+    let share = |thread| move || run_all(thread * SEEDS / THREADS..(thread + 1) * SEEDS / THREADS, &Options::default());
+    let threads: Vec<_> = (0..THREADS).map(|thread| std::thread::spawn(share(thread))).collect();
+    let mut coverage = Coverage::default();
+    for thread in threads {
+        coverage.add(&thread.join().unwrap().unwrap_or_else(|run| panic!("{run}")));
+    }
+    assert_eq!(coverage.unseen(), [], "{coverage}");
+}
+
+#[test]
+fn a_seed_always_gives_the_same_trace_and_tracing_changes_nothing() {
+    let traced = Options { trace: true, ..Options::default() };
+    let mut previous = Vec::new();
+    for seed in 0..4 {
+        let (first, second) = (run(seed, &traced), run(seed, &traced));
+        assert!(first.trace.len() > 100 && first.trace != previous);
+        assert!(first.trace == second.trace, "seed {seed} gave two traces");
+        assert_eq!(first.coverage, run(seed, &Options::default()).coverage);
+        previous = first.trace;
+    }
+}
