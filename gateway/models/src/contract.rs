@@ -100,6 +100,7 @@ pub struct Block {
 
 /// A field, with its value where the account has one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[schema(as = SetlField)]
 pub struct Field {
     pub name: String,
     /// Its SETL type.

@@ -45,7 +45,7 @@ pages!(
             Amounts, nonces, times and positions are decimal strings. An absent field is left out, and later \
             releases may add fields. An error is a problem document (RFC 9457) with a stable `code`. \
             Sending a message again is always safe.",
-        license(name = "MIT OR Apache-2.0"),
+        license(name = "MIT OR Apache-2.0", identifier = "MIT OR Apache-2.0"),
     ),
     tags(
         (name = "sending", description = "Trying, sending and co-signing messages."),
