@@ -6,6 +6,7 @@ mod audit;
 mod crashes;
 mod disk;
 mod faults;
+mod gateways;
 mod public;
 mod setup;
 mod startup;
