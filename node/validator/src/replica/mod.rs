@@ -73,6 +73,10 @@ impl Replica {
             reader: Reader { store, batches: BatchCache::new(), network: network.id() },
             network,
         };
+        if replica.halted {
+            tracing::error!("the store holds two messages certified for one nonce: over f validators are faulty");
+            metrics::gauge!("fastset_halted").set(1);
+        }
         if head.is_none() {
             for funds in &replica.network.genesis().balances {
                 replica.books.update(&funds.address, |account| account.balance = funds.amount)?;
