@@ -116,15 +116,16 @@ impl Pins {
 
 pub(super) async fn answer(State(port): Shared, mut visit: Visit, request: Request) -> Result<Response, Problem> {
     port.check_addressee(request.headers())?;
-    let body = visit.read(request.into_body(), MAX_EXCHANGE_BYTES).await?;
-    let Ok((VERSION, question)) = postcard::from_bytes(&body) else {
-        return Err(Problem::malformed(format!("this is not an audit request of version {VERSION}")));
+    let decode = |body: &[u8]| match postcard::from_bytes(body) {
+        Ok((VERSION, question)) => Ok(question),
+        _ => Err(Problem::malformed(format!("this is not an audit request of version {VERSION}"))),
     };
-    let answer = match question {
+    let answer = match visit.parse(request.into_body(), MAX_EXCHANGE_BYTES, decode).await? {
         Question::Pin => {
             visit.charge(PAGE_COST)?;
-            let identify = |ledger: Ledger| Ok((ledger.height()?, ledger.settled_digest()?, ledger));
-            let (height, settled, ledger) = visit.consult(port.validator.ledger(), identify).await?;
+            let ledger = port.validator.ledger();
+            let identify = move || Ok((ledger.height()?, ledger.settled_digest()?, ledger));
+            let (height, settled, ledger) = visit.offload(identify).await?;
             port.pins.hold(visit.client, height, ledger)?;
             encode(&Snapshot { height, settled })
         }
@@ -132,11 +133,11 @@ pub(super) async fn answer(State(port): Shared, mut visit: Visit, request: Reque
             let ledger = port.pins.find(visit.client, height);
             let ledger = ledger.ok_or_else(|| Problem::not_found("the snapshot has expired: audit again"))?;
             visit.charge(ROWS_COST)?;
-            let read = move |ledger: Ledger| match section {
+            let read = move || match section {
                 Section::Accounts => Ok(encode(&accounts(&ledger, after)?)),
                 Section::Contracts => Ok(encode(&contracts(&ledger, after)?)),
             };
-            visit.consult(ledger, read).await?
+            visit.offload(read).await?
         }
     };
     visit.answer(StatusCode::OK, BINARY, answer)

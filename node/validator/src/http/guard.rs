@@ -16,7 +16,7 @@ use futures_util::StreamExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{HttpLimits, Port, problem::Problem};
-use crate::{Ledger, Link, MAX_SLOTS, Reply, Request, TARGET_EXCHANGE_BYTES, Work};
+use crate::{Link, MAX_SLOTS, Reply, Request, TARGET_EXCHANGE_BYTES, Work};
 
 /// One unit of a client's rate pays for this many bytes.
 const UNIT_BYTES: usize = 4096;
@@ -24,9 +24,13 @@ const UNIT_BYTES: usize = 4096;
 pub(super) const PAGE_COST: usize = 32;
 /// Enough turns that every listed gateway and peer can join the same commit.
 const PRIVILEGED_WORKING: usize = 256;
+/// A larger body or answer is large. A stranger may have only a few at once, or one could hold all the memory.
+const SMALL_BYTES: usize = 256 * 1024;
+const LARGE_A_CLIENT: usize = 2;
 
 pub(super) struct Guard {
     limiter: RateLimiter,
+    large: Arc<Places>,
     strangers: Allowance,
     privileged: Allowance,
 }
@@ -46,6 +50,7 @@ impl Guard {
         };
         Self {
             limiter: RateLimiter::new(limits.rate, limits.tracked_clients),
+            large: Places::new(usize::MAX, LARGE_A_CLIENT),
             strangers: allowance(limits.max_working.get()),
             privileged: allowance(PRIVILEGED_WORKING),
         }
@@ -65,7 +70,8 @@ impl Guard {
 pub(super) struct Visit {
     pub client: Client,
     port: Arc<Port>,
-    place: Place,
+    _place: Place,
+    large: Option<Place>,
     memory: Option<OwnedSemaphorePermit>,
 }
 
@@ -77,7 +83,7 @@ impl FromRequestParts<Arc<Port>> for Visit {
         port.guard.charge(&client, 1)?;
         let place = port.guard.allowance(&client).places.take((!client.is_privileged()).then_some(client));
         let place = place.ok_or_else(|| Problem::overloaded("too many requests are under way"))?;
-        Ok(Self { client, port: port.clone(), place, memory: None })
+        Ok(Self { client, port: port.clone(), _place: place, large: None, memory: None })
     }
 }
 
@@ -86,8 +92,19 @@ impl Visit {
         self.port.guard.charge(&self.client, cost)
     }
 
-    /// Reads a body. Memory is counted as it arrives, so announcing a large one takes nothing from others.
-    pub async fn read(&mut self, body: Body, max_bytes: usize) -> Result<Vec<u8>, Problem> {
+    /// Reads and parses a body. A stranger's large one waits for a turn, and is parsed off the server's threads.
+    pub async fn parse<T: Send + 'static>(
+        &mut self,
+        body: Body,
+        max_bytes: usize,
+        parse: impl FnOnce(&[u8]) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let bytes = self.read(body, max_bytes).await?;
+        if self.large.is_some() { self.offload(move || parse(&bytes)).await } else { parse(&bytes) }
+    }
+
+    /// Memory is counted as it arrives, so announcing a large body takes nothing from others.
+    async fn read(&mut self, body: Body, max_bytes: usize) -> Result<Vec<u8>, Problem> {
         let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
         while let Some(chunk) = chunks.next().await {
             let chunk = chunk.map_err(|error| Problem::malformed(format!("the body did not arrive whole: {error}")))?;
@@ -103,6 +120,11 @@ impl Visit {
     }
 
     fn reserve(&mut self, bytes: usize) -> Result<(), Problem> {
+        let total = bytes + self.memory.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        if total > SMALL_BYTES && self.large.is_none() && !self.client.is_privileged() {
+            let place = self.port.guard.large.take(Some(self.client));
+            self.large = Some(place.ok_or_else(|| Problem::overloaded("this client has other large requests open"))?);
+        }
         let pool = self.port.guard.allowance(&self.client).bytes.clone();
         let more = bytes.try_into().ok().and_then(|bytes| pool.try_acquire_many_owned(bytes).ok());
         let more = more.ok_or_else(|| Problem::overloaded("the memory for requests is used up"))?;
@@ -129,27 +151,26 @@ impl Visit {
         Ok(asked.await.map_err(Problem::internal)??)
     }
 
-    /// Reads a snapshot away from the core's thread and the server's.
-    pub async fn consult<T: Send + 'static>(
+    /// Does slow work, such as reading a snapshot, away from the core's thread and the server's.
+    pub async fn offload<T: Send + 'static>(
         &self,
-        ledger: Ledger,
-        read: impl FnOnce(Ledger) -> Result<T, Problem> + Send + 'static,
+        work: impl FnOnce() -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let turn = self.turn().await?;
-        tokio::task::spawn_blocking(move || (read(ledger), turn).0).await.map_err(Problem::internal)?
+        tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(Problem::internal)?
     }
 
     pub fn answer(mut self, status: StatusCode, kind: &'static str, bytes: Vec<u8>) -> Result<Response, Problem> {
         self.memory = None;
         self.reserve(bytes.len())?;
-        let body = Bytes::from_owner(Unread { bytes, _held: (self.place, self.memory) });
+        let body = Bytes::from_owner(Unread { bytes, _visit: self });
         Ok((status, [(header::CONTENT_TYPE, kind)], body).into_response())
     }
 }
 
 struct Unread {
     bytes: Vec<u8>,
-    _held: (Place, Option<OwnedSemaphorePermit>),
+    _visit: Visit,
 }
 
 impl AsRef<[u8]> for Unread {

@@ -86,8 +86,8 @@ struct Endorsed {
 
 /// Steps 3 and 4.
 async fn vote(mut visit: Visit, body: Body) -> Answered {
-    let body = visit.read(body, MAX_BODY_BYTES).await?;
-    let (submission, Endorsed { endorsements }) = (parse::<Submission>(&body)?, parse(&body)?);
+    let both = |body: &[u8]| Ok((parse::<Submission>(body)?, parse(body)?));
+    let (submission, Endorsed { endorsements }) = visit.parse(body, MAX_BODY_BYTES, both).await?;
     let proposal = Proposal { endorsements, ..submission.into() };
     let (id, round) = (proposal.signed.id(), proposal.round());
     match work(&visit, Work { proposals: vec![Arc::new(proposal)], ..Work::default() }).await?.proposals.pop() {
@@ -100,17 +100,18 @@ async fn vote(mut visit: Visit, body: Body) -> Answered {
 
 /// Steps 6 and 7.
 async fn presettle(State(port): Shared, mut visit: Visit, body: Body) -> Answered {
-    let certificate: Certificate = parse(&visit.read(body, MAX_BODY_BYTES).await?)?;
+    let certificate: Certificate = visit.parse(body, MAX_BODY_BYTES, parse).await?;
     let certified = Arc::new(Certified::from(certificate));
     let Slot { account, nonce, id } = certified.signed.slot();
     let done = work(&visit, Work { certificates: vec![certified.clone()], ..Work::default() }).await?;
-    let settled = move |ledger: crate::Ledger| {
+    let ledger = port.validator.ledger();
+    let settled = move || {
         let entry = ledger.position_at(&account, nonce)?.map(|position| ledger.entry(position)).transpose()?;
         Ok(entry.flatten().filter(|entry| entry.id == id))
     };
     match done.certificates.first().ok_or_else(unexpected)? {
         Taken::Held => {
-            let (code, status) = match visit.consult(port.validator.ledger(), settled).await? {
+            let (code, status) = match visit.offload(settled).await? {
                 Some(entry) => (StatusCode::OK, if entry.skipped { "skipped" } else { "settled" }),
                 None => (StatusCode::ACCEPTED, "presettled"),
             };
@@ -128,7 +129,7 @@ async fn presettle(State(port): Shared, mut visit: Visit, body: Body) -> Answere
 }
 
 async fn close(mut visit: Visit, body: Body) -> Answered {
-    let close = parse(&visit.read(body, MAX_BODY_BYTES).await?)?;
+    let close = visit.parse(body, MAX_BODY_BYTES, parse).await?;
     let body = match visit.ask(Request::Close(close)).await? {
         Reply::Closed { report, kept, lane } => json!({ "report": report, "kept": kept, "pending": pending(&lane) }),
         Reply::Certificates(found) => json!({ "certificate": found.first().ok_or_else(decided)?.to_certificate() }),
@@ -196,7 +197,8 @@ async fn log(State(port): Shared, visit: Visit, query: Result<Query<Range>, Quer
     let limit = Some(limit.unwrap_or(MAX_PAGE_ITEMS)).filter(|limit| (1..=MAX_PAGE_ITEMS).contains(limit));
     let limit = limit.ok_or_else(|| Problem::malformed(format!("the limit must be from 1 to {MAX_PAGE_ITEMS}")))?;
     visit.charge(certificates_cost(limit))?;
-    let read = move |ledger: crate::Ledger| {
+    let ledger = port.validator.ledger();
+    let read = move || {
         let (height, mut items, mut bytes) = (ledger.height()?, Vec::new(), 0);
         for position in (from..height).take(limit) {
             let Some(certified) = ledger.certified(position)?.filter(|_| bytes < TARGET_EXCHANGE_BYTES) else { break };
@@ -206,7 +208,7 @@ async fn log(State(port): Shared, visit: Visit, query: Result<Query<Range>, Quer
         let next = Some(from + items.len() as u64).filter(|next| *next < height).map(|next| next.to_string());
         serde_json::to_vec(&LogPage { height, items, next }).map_err(Problem::internal)
     };
-    let page = visit.consult(port.validator.ledger(), read).await?;
+    let page = visit.offload(read).await?;
     visit.answer(StatusCode::OK, "application/json", page)
 }
 

@@ -30,7 +30,7 @@ use self::{
     guard::{Guard, Visit},
     problem::Problem,
 };
-use crate::{LinkError, MAX_EXCHANGE_BYTES, Request, Validator};
+use crate::{MAX_EXCHANGE_BYTES, Request, Validator};
 
 const EXCHANGE_PATH: &str = "/v1/exchange";
 const AUDIT_PATH: &str = "/v1/audit";
@@ -127,12 +127,8 @@ impl Port {
 
 async fn exchange(State(port): Shared, mut visit: Visit, request: axum::extract::Request) -> Result<Response, Problem> {
     port.check_addressee(request.headers())?;
-    let body = visit.read(request.into_body(), MAX_EXCHANGE_BYTES).await?;
-    let request = Request::decode(&body).map_err(|error| match error {
-        LinkError::Malformed(why) => Problem::malformed(format!("the request cannot be read: {why}")),
-        other => other.into(),
-    })?;
-    drop(body);
+    let decode = |body: &[u8]| Request::decode(body).map_err(|error| Problem::malformed(error.to_string()));
+    let request = visit.parse(request.into_body(), MAX_EXCHANGE_BYTES, decode).await?;
     let reply = visit.ask(request).await?;
     visit.answer(StatusCode::OK, BINARY, reply.encode())
 }

@@ -1,6 +1,6 @@
 //! The public port of a one-validator network, over loopback.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{Router, http::StatusCode, routing::post};
 use fastset_net::{Networks, Rate, Server};
@@ -9,6 +9,7 @@ use fastset_validator::{
     Answer, Limits, Link, LinkError, MAX_EXCHANGE_BYTES, Reply, Request, Validator, Work,
     http::{HttpLimits, HttpLink, Section, router},
 };
+use futures_util::{StreamExt, future::select_all, stream};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
@@ -162,6 +163,21 @@ async fn memory_for_requests_is_bounded_and_given_back() {
     for nonce in 0..5 {
         port.settle(nonce, 1).await;
     }
+}
+
+#[tokio::test]
+async fn one_stranger_may_have_only_two_large_requests_open() {
+    let port = Port::start(|_| (), &[]);
+    let unfinished = |_| {
+        let body = stream::iter([Ok::<_, Infallible>(vec![b' '; 257 * 1024])]).chain(stream::pending());
+        port.client.post(format!("{}/v1/votes", port.url)).body(reqwest::Body::wrap_stream(body)).send()
+    };
+    let (third, _, _open) = tokio::time::timeout(PATIENCE, select_all((0..3).map(unfinished))).await.unwrap();
+    // The server hangs up on the rest of the body, which the client may notice before it reads the answer.
+    assert!(third.ok().is_none_or(|response| response.status() == 503));
+    let large = port.client.post(format!("{}/v1/votes", port.url)).body(vec![b' '; 256 * 1024 + 1]);
+    assert_eq!(code(port.send(large).await), "503 overloaded");
+    port.settle(0, 1).await;
 }
 
 #[tokio::test]
