@@ -2,7 +2,7 @@
 
 use std::{fs, time::Duration};
 
-use fastset_e2e::{Gateway, Port, Process, Traffic, free_ports, http, run, text};
+use fastset_e2e::{Gateway, Port, Process, Traffic, eventually, free_ports, http, run, text};
 use fastset_models::SendOptions;
 use fastset_protocol::{Digest, Message, SecretKey, Submission};
 
@@ -115,4 +115,18 @@ async fn a_deleted_index_is_rebuilt() {
     fs::remove_file(data.path().join("index.sqlite")).unwrap();
     gateway.restart().await;
     paid.assert_kept_by(&gateway).await;
+}
+
+#[tokio::test]
+async fn the_payment_that_it_suggests_works() {
+    let (data, wallet) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let gateway = Gateway::dev(data.path(), &["--validators", "1"]).await;
+    eventually("it greets", async || gateway.process.stdout().contains(" pay ")).await;
+    let greeting = gateway.process.stdout();
+    let script = greeting.split_once("terminal:").unwrap().1;
+    let mut shell = tokio::process::Command::new("sh");
+    let ran = shell.args(["-ec", script]).env_clear().env("FASTSET_WALLET", wallet.path()).output().await.unwrap();
+    assert!(ran.status.success(), "{ran:?}");
+    let transfers = gateway.client.transfers(&<_>::default()).page().await.unwrap().items;
+    assert_eq!(Vec::from_iter(transfers.iter().map(|transfer| transfer.amount)), [25, 1000]);
 }

@@ -8,6 +8,7 @@ mod disk;
 mod faults;
 mod gateways;
 mod public;
+mod recovery;
 mod setup;
 mod startup;
 
