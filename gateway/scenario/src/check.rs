@@ -22,7 +22,8 @@ pub struct Report {
     pub reasons: Vec<Finding>,
     /// Likely mistakes, which do not bear on the verdict.
     pub warnings: Vec<Warning>,
-    /// A race for each pair of blocks in which the search found one. An unproved template may have none.
+    /// A race for each pair of blocks in which the search found one, and two where equal and unequal calls go wrong in
+    /// different ways. An unproved template may have none.
     pub races: Vec<Race>,
     #[serde(skip)]
     source: String,

@@ -94,7 +94,7 @@ impl Comparison {
     }
 
     /// Each thing that either order changes, if it ends differently in the two.
-    fn differences(&self) -> impl Iterator<Item = [String; 3]> {
+    pub fn differences(&self) -> impl Iterator<Item = [String; 3]> {
         let effects = self.endings.iter().flat_map(|ending| &ending.effects);
         let expressions: BTreeSet<String> = effects.flat_map(changed_by).collect();
         let cell = |text: String| {

@@ -26,7 +26,7 @@ use self::{stage::Stage, walk::Walk};
 const MAX_STAGES: usize = 4;
 /// How many choices may be tried, as the constructor may refuse most.
 const MAX_CREATIONS: usize = 48;
-/// The most races that one search reports.
+/// The most pairs of blocks that one search reports races of.
 const MAX_RACES: usize = 8;
 
 /// How much work a search may do. It is counted and not timed, so a search gives the same result on every machine.
@@ -49,7 +49,7 @@ impl Budget {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Search {
-    /// At most one for each pair of blocks.
+    /// The first race that it came upon, if any.
     pub races: Vec<Race>,
     /// Each block that no call was valid for, with one of the refusals.
     pub never_valid: Vec<(String, String)>,
@@ -101,7 +101,7 @@ impl Progress<'_> {
             Goal::ValidCalls => all_valid(),
             Goal::FirstRace => !self.found.races.is_empty(),
             Goal::Explain(obstacles) => {
-                self.found.races.len() >= MAX_RACES || (all_valid() && obstacles.iter().all(is_explained))
+                self.raced.len() >= MAX_RACES || (all_valid() && obstacles.iter().all(is_explained))
             }
         }
     }

@@ -41,7 +41,7 @@ pub(super) struct Move {
     pub may_race: bool,
     sender: &'static str,
     target: Option<&'static str>,
-    code: Rc<str>,
+    pub code: Rc<str>,
     time: Option<Time>,
     /// Lower is plainer.
     rank: usize,

@@ -33,9 +33,16 @@ pub struct Race {
     /// The people, and what follows the template. There are none if the template goes by another name than its own.
     #[serde(skip)]
     parts: Option<[String; 2]>,
+    /// What ends differently in the two orders.
+    #[serde(skip)]
+    symptoms: Vec<String>,
 }
 
 impl Race {
+    pub(super) fn adds_nothing_to(&self, other: &Self) -> bool {
+        self.summary == other.summary && self.symptoms.iter().all(|symptom| other.symptoms.contains(symptom))
+    }
+
     /// The scenario as it can be written in the folder of the template's file.
     pub(crate) fn scenario_beside(&self, path: &str) -> String {
         let file = Path::new(path).file_name().and_then(|name| name.to_str()).filter(|name| name.ends_with(".setl"));
@@ -96,5 +103,6 @@ fn write(subject: &Subject, blocks: [String; 2], orders: &[Order], comparison: &
     let people = PEOPLE.into_iter().filter(|person| mentions(&play, person)).collect::<Vec<_>>().join(", ");
     let (name, source) = (template_name(subject), subject.source.trim());
     let scenario = format!("policy any\npeople author, {people}\n\nauthor: {name} = template(\n{source}\n)\n\n{play}");
-    Race { blocks, summary, outcomes, scenario, parts: (name == subject.name).then_some([people, play]) }
+    let symptoms = comparison.differences().map(|[what, ..]| what).collect();
+    Race { blocks, summary, outcomes, scenario, symptoms, parts: (name == subject.name).then_some([people, play]) }
 }

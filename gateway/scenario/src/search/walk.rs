@@ -236,23 +236,28 @@ impl<'a, 'p> Walk<'a, 'p> {
 
     fn report(&mut self, position: &Position, pair: [usize; 2]) {
         let (subject, blocks) = (self.progress.subject, pair.map(|index| self.moves[index].group));
-        let plainer = self.plainer(&position.path, blocks);
-        let replay = |(steps, pair): (usize, [usize; 2])| {
+        let (steps, plainer) = self.plainer(&position.path, blocks).unwrap_or_default();
+        let replay = |steps: usize, pair: [usize; 2]| {
             let order = |index: usize| self.moves[index].order(subject);
             let set_up = position.path[..steps].iter().copied().map(order);
             replay::race(subject, self.stage, blocks, set_up.chain(pair.map(order)))
         };
-        match plainer.into_iter().chain([(position.path.len(), pair)]).find_map(replay) {
-            Some(race) => {
-                self.progress.raced.insert(blocks);
-                self.progress.found.races.push(race);
-            }
-            None => self.false_starts += 1,
+        let mut races: Vec<_> = plainer.into_iter().filter_map(|pair| replay(steps, pair)).collect();
+        races.dedup_by(|later, earlier| later.adds_nothing_to(earlier));
+        if races.is_empty() {
+            races.extend(replay(position.path.len(), pair));
+        }
+        if races.is_empty() {
+            self.false_starts += 1;
+        } else {
+            self.progress.raced.insert(blocks);
+            self.progress.found.races.extend(races);
         }
     }
 
-    /// The plainest and earliest race of the same two blocks along a path, with the number of steps before it.
-    fn plainer(&mut self, path: &[usize], blocks: [usize; 2]) -> Option<(usize, [usize; 2])> {
+    /// The plainest race of the same two blocks, as early as can be along a path, with the number of steps before it.
+    /// A tie may hide a race of different calls, so one of those follows it if there is one.
+    fn plainer(&mut self, path: &[usize], blocks: [usize; 2]) -> Option<(usize, Vec<[usize; 2]>)> {
         if matches!(self.progress.goal, Goal::FirstRace) {
             return None;
         }
@@ -262,10 +267,19 @@ impl<'a, 'p> Walk<'a, 'p> {
                 let plainest = self.groups[block].clone().take(PLAIN_MOVES);
                 plainest.filter_map(|index| self.try_move(&state, index)).collect::<Vec<_>>()
             });
-            let mut pairs = self.rivals([&ones, &others]);
+            let (mut pairs, mut racing) = (self.rivals([&ones, &others]), Vec::new());
             pairs.sort_by_key(|[one, other]| one.index + other.index);
-            if let Some(pair) = pairs.into_iter().find(|pair| !self.is_spent() && self.races(&state, *pair)) {
-                return Some((steps, pair.map(|valid| valid.index)));
+            for pair in pairs {
+                let is_tie = self.moves[pair[0].index].code == self.moves[pair[1].index].code;
+                if (racing.is_empty() || !is_tie) && !self.is_spent() && self.races(&state, pair) {
+                    racing.push(pair.map(|valid| valid.index));
+                    if !is_tie {
+                        break;
+                    }
+                }
+            }
+            if !racing.is_empty() {
+                return Some((steps, racing));
             }
             state = state.after(&self.try_move(&state, *path.get(steps)?)?.trial);
         }

@@ -70,6 +70,13 @@ fn a_report_shows_the_accesses_the_idiom_and_the_race() {
 }
 
 #[test]
+fn a_tie_does_not_hide_a_race_of_unequal_calls() {
+    let report = report("UP: best : Int; instance beat(n : Int) { n > best; best := n; }");
+    let summaries: Vec<_> = report.races.iter().map(|race| race.summary.as_str()).collect();
+    assert_eq!(summaries, ["each is invalid after the other", "the first is invalid after the second"]);
+}
+
+#[test]
 fn a_search_is_the_same_every_time() {
     let source = RACES.last().unwrap().0;
     assert_eq!(report(source).races, report(source).races);
