@@ -104,7 +104,8 @@ async fn the_example_verifier_signs_a_true_result_and_rejects_a_false_one() {
     let mut ids = Vec::new();
     for (lane, after) in [(created[2], 57), (created[3], 58)] {
         let mut message = gateway.sign(&shop, "").await.message;
-        let run = format!("\"dup 10 div pay add\", [{lane}, 0, [[{customer}, 50]]], 7, transfer({customer}, 5), {after}");
+        let run =
+            format!("\"dup 10 div pay add\", [{lane}, 0, [[{customer}, 50]]], 7, transfer({customer}, 5), {after}");
         (message.account, message.nonce, message.claims) = (lane, 0, format!("{lane}.report({run})"));
         let receipt = gateway.client.submit(&message.sign(&shop), &SendOptions::default()).await.unwrap();
         assert_eq!(receipt.status, Status::AwaitingVerifiers);

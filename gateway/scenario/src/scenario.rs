@@ -33,6 +33,9 @@ pub(crate) struct Template {
 impl Library {
     fn parse(source: Source) -> Result<Self, Failure> {
         let parts = split_templates(&source.text).map_err(|error| source.failure_of(error))?;
+        if parts.is_empty() {
+            return Err(source.failure(format!("{} holds no template", source.name)));
+        }
         let own = |part: fastset_setl::TemplateText| Template {
             name: part.name.to_owned(),
             text: part.source.to_owned(),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use fastset_protocol::Policy;
+use fastset_protocol::{Policy, text::is_deceptive};
 
 use crate::{
     backend::AWAITING_VERIFIERS,
@@ -155,7 +155,10 @@ impl<'a> Parser<'a> {
 
     fn unknown_statement(&self, first: Word) -> Failure {
         let hint = match self.peek().text {
-            _ if self.source.name.ends_with(".setl") => {
+            _ if first.text.starts_with(is_deceptive) => {
+                "remove this control or invisible character, which may have come with text from a terminal".to_owned()
+            }
+            _ if self.source.name.to_ascii_lowercase().ends_with(".setl") => {
                 "a .setl file holds templates: check it with `fastset check`, or `use` it in a scenario".to_owned()
             }
             ":" | "{" | "with" | "via" | "at" => format!("introduce them first: `people {}`", first.text),

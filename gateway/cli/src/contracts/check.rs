@@ -65,7 +65,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn check(path: &Path, name: &str, budget: Budget) -> Result<Vec<Report>, Fault> {
-    if path.extension().is_some_and(|extension| extension == "scenario") {
+    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("scenario")) {
         return Err(Fault::File { message: format!("{name} is a scenario: give it to `fastset run`") });
     }
     let text = files::read_text(path, MAX_FILE_BYTES).map_err(|error| Fault::File { message: format!("{error:#}") })?;

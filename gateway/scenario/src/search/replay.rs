@@ -45,7 +45,10 @@ impl Race {
 
     /// The scenario as it can be written in the folder of the template's file.
     pub(crate) fn scenario_beside(&self, path: &str) -> String {
-        let file = Path::new(path).file_name().and_then(|name| name.to_str()).filter(|name| name.ends_with(".setl"));
+        let file = Path::new(path)
+            .file_name()
+            .and_then(|name| name.to_str())
+            .filter(|name| name.to_ascii_lowercase().ends_with(".setl"));
         match file.zip(self.parts.as_ref()) {
             Some((file, [people, play])) => {
                 format!("policy any\nuse {}\npeople {people}\n\n{play}", serde_json::Value::from(file))

@@ -13,6 +13,7 @@ fn load(text: &str) -> Result<Scenario, fastset_scenario::Failure> {
         "jar.setl" => Ok(JAR.to_owned()),
         "typo.setl" => Ok(format!("{JAR}\n// Another\nBAD:\n    n : Int;\n    set() {{ n := \"one\"; }}\n")),
         "cut.setl" => Ok("CUT:\n    set() { true;\n".to_owned()),
+        "empty.setl" => Ok("// Nothing yet.\n".to_owned()),
         _ => Err("no such file".to_owned()),
     })
 }
@@ -26,6 +27,8 @@ fn failures_point_at_their_cause() {
         "use \"gone.setl\"".to_owned(),
         "use \"typo.setl\"".to_owned(),
         "use \"cut.setl\"".to_owned(),
+        "use \"empty.setl\"".to_owned(),
+        "\u{1b}[32mpeople alice".to_owned(),
         "people alice, time".to_owned(),
         "people alice, alice".to_owned(),
         format!("{start}policy any"),
