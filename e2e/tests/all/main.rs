@@ -3,6 +3,7 @@
 #![cfg(unix)]
 
 mod audit;
+mod contracts;
 mod crashes;
 mod disk;
 mod faults;

@@ -6,6 +6,7 @@ use fastset_setl::{Error, Finding, Outline, split_templates};
 use serde::Serialize;
 
 use crate::{
+    names::mentions,
     orders::indent,
     search::{Budget, Goal, Race, Search, Subject, explore},
     source::{Source, offset, position},
@@ -129,6 +130,10 @@ impl Report {
             [read] => format!(" The checker could not show that other lanes leave {read} alone."),
             _ => format!(" The checker could not reconcile {}.", accesses.join(" with ")),
         };
-        format!("The search found no race, but it is bounded, so there may be one.{doubt}")
+        let held_back = match mentions(&self.source, "admit") {
+            true => " The search does not hold a certificate back until its `admit` is false, but a sender can.",
+            false => "",
+        };
+        format!("The search found no race, but it is bounded, so there may be one.{doubt}{held_back}")
     }
 }

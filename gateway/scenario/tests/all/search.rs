@@ -91,6 +91,12 @@ fn with_no_race_it_names_the_two_accesses() {
 }
 
 #[test]
+fn it_says_that_admissions_which_exclude_each_other_are_beyond_it() {
+    let source = "TURNS: on : Bool; instance one() { admit not on; on := true; } other() { admit on; on := false; }";
+    assert!(report(source).render("test").contains("does not hold a certificate back"));
+}
+
+#[test]
 fn two_calls_of_one_lane_are_no_race() {
     let found = search(
         "MINE: m : Address -> Int; x : Int; instance set(n) { m[instance.owner] := n; } a(n) { x := n; }",
