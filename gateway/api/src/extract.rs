@@ -10,13 +10,14 @@ use axum::{
 use bytes::Bytes;
 use fastset_index::PageRequest;
 use fastset_models::{Code, MAX_BODY_BYTES, MAX_PAGE_ITEMS, MAX_WAIT_SECONDS};
+use fastset_net::Client;
 use futures_util::StreamExt;
 use serde::{Deserialize, de::DeserializeOwned};
-use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{
     Gateway,
-    guard::{Budget, SMALL_BYTES},
+    budget::Share,
+    guard::{Guard, SMALL_BYTES},
     reply::{Failure, Result},
 };
 
@@ -50,7 +51,7 @@ impl<T: DeserializeOwned + Default, S: Sync> FromRequestParts<S> for Query<T> {
 }
 
 /// A request's JSON body, and its share of the memory for large requests. Keep that for as long as the value.
-pub(crate) struct Body<T>(pub T, pub Option<OwnedSemaphorePermit>);
+pub(crate) struct Body<T>(pub T, pub Option<Share>);
 
 impl<T: DeserializeOwned> FromRequest<Arc<Gateway>> for Body<T> {
     type Rejection = Failure;
@@ -62,13 +63,13 @@ impl<T: DeserializeOwned> FromRequest<Arc<Gateway>> for Body<T> {
 }
 
 /// A request's body in UTF-8, without a byte-order mark.
-pub(crate) struct RawBody(pub Bytes, pub Option<OwnedSemaphorePermit>);
+pub(crate) struct RawBody(pub Bytes, pub Option<Share>);
 
 impl FromRequest<Arc<Gateway>> for RawBody {
     type Rejection = Failure;
 
     async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self> {
-        let (bytes, share) = read(request.into_body(), &gateway.guard.requests).await?;
+        let (bytes, share) = read(request, &gateway.guard).await?;
         let bytes = match bytes[..] {
             [0xef, 0xbb, 0xbf, ..] => bytes.slice(3..),
             // JSON escapes the line ends inside strings, so decoding changes no signed text.
@@ -83,33 +84,29 @@ impl FromRequest<Arc<Gateway>> for RawBody {
 }
 
 /// Memory is claimed as bytes arrive, so that announcing a large body takes nothing from others.
-async fn read(body: axum::body::Body, budget: &Budget) -> Result<(Bytes, Option<OwnedSemaphorePermit>)> {
-    let mut chunks = body.into_data_stream();
-    let Some(first) = chunks.next().await.transpose().map_err(broken)? else { return Ok((Bytes::new(), None)) };
-    if chunks.is_end_stream() && first.len() <= SMALL_BYTES {
-        return Ok((first, None));
+async fn read(request: Request, guard: &Guard) -> Result<(Bytes, Option<Share>)> {
+    let (client, mut chunks) = (Client::of(request.extensions()), request.into_body().into_data_stream());
+    let mut next = chunks.next().await.transpose().map_err(broken)?;
+    if let Some(only) = next.take_if(|first| chunks.is_end_stream() && first.len() <= SMALL_BYTES) {
+        return Ok((only, None));
     }
-    let (mut whole, mut share, mut next) = (Vec::new(), None::<OwnedSemaphorePermit>, Some(first));
+    let (mut whole, mut share) = (Vec::new(), guard.requests.share(guard.limited(client)));
     while let Some(chunk) = next {
-        let length = whole.len() + chunk.len();
-        let claimed = match length {
-            ..=SMALL_BYTES => Ok(None),
-            _ if length <= MAX_BODY_BYTES => budget.take(chunk.len()).map(Some),
+        let claimed = match whole.len() + chunk.len() {
+            ..=SMALL_BYTES => Ok(()),
+            length if length <= MAX_BODY_BYTES => share.grow(chunk.len()),
             _ => Err(Failure::new(Code::TooLarge, "the body is over 4 MiB: send less in one request")),
         };
-        match (claimed, &mut share) {
-            (Ok(Some(more)), Some(share)) => share.merge(more),
-            (Ok(more), share) => *share = more,
-            (Err(failure), _) => {
-                drop((whole, share));
-                discard(chunks).await;
-                return Err(failure);
-            }
+        if let Err(failure) = claimed {
+            drop((whole, share, chunk));
+            discard(chunks).await;
+            return Err(failure);
         }
         whole.extend_from_slice(&chunk);
+        drop(chunk);
         next = chunks.next().await.transpose().map_err(broken)?;
     }
-    Ok((whole.into(), share))
+    Ok((whole.into(), Some(share)))
 }
 
 /// Many clients read no answer until they have sent their whole body, and would see only a broken connection.

@@ -13,19 +13,19 @@ use std::{
 use axum::{
     body::{Body, HttpBody},
     extract::{Request, State},
-    http::{HeaderName, HeaderValue, Method, header},
+    http::{HeaderName, HeaderValue, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use fastset_models::{HEIGHT_HEADER, INDEX_POSITION_HEADER};
+use fastset_models::{HEIGHT_HEADER, INDEX_POSITION_HEADER, MAX_BODY_BYTES};
 use fastset_net::{Client, RateLimiter};
 use futures_util::FutureExt;
 use metrics::Counter;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{
     Gateway, Settings,
+    budget::{Budget, Pool, Share},
     reply::{Failure, Result},
 };
 
@@ -39,15 +39,14 @@ pub(crate) const RUN_COST: u32 = 9;
 /// What a search for races adds.
 pub(crate) const CHECK_COST: u32 = 199;
 /// What asking the validators adds.
-pub(crate) const ASK_COST: u32 = 9;
+const ASK_COST: u32 = 9;
 const MAX_REQUEST_ID_BYTES: usize = 64;
 /// The threads that read contracts' state for answers.
 const READERS: usize = 4;
 /// How many requests at once may be waiting for validators, outside the proxy.
-const MAX_ASKING: u32 = 256;
-/// How many jobs may wait for a pool's threads, and for how long.
-const MAX_QUEUED_JOBS: usize = 256;
-const MAX_QUEUE_TIME: Duration = Duration::from_secs(10);
+const MAX_ASKING: usize = 256;
+/// One client may hold this fraction of each budget.
+const CLIENTS_PER_BUDGET: usize = 8;
 
 /// The gateway's shared allowances.
 pub(crate) struct Guard {
@@ -62,7 +61,7 @@ pub(crate) struct Guard {
     /// Streams and long polls.
     pub waiters: Budget,
     /// Requests that go straight to validators.
-    pub asking: Budget,
+    asking: Budget,
     pub reads: Pool,
     /// Runs messages that await verifiers.
     pub admissions: Pool,
@@ -74,14 +73,17 @@ pub(crate) struct Guard {
 impl Guard {
     pub fn new(Settings { development, limits, .. }: &Settings) -> Self {
         let counter = |class| metrics::counter!("fastset_api_requests_total", "status" => class);
+        let bytes = limits.max_buffered_bytes;
+        let memory = |things| Budget::new(things, bytes, MAX_BODY_BYTES.max(bytes / CLIENTS_PER_BUDGET));
         Self {
             limiter: (!development).then(|| RateLimiter::new(limits.rate, MAX_CLIENTS)),
             next_request: RandomState::new().hash_one(0).into(),
             answered: ["1xx", "2xx", "3xx", "4xx", "5xx"].map(counter),
-            requests: Budget::new(limits.max_buffered_bytes, "too many large requests are in progress"),
-            answers: Budget::new(limits.max_buffered_bytes, "too many large answers are waiting to be read"),
-            waiters: Budget::new(limits.max_waiters, "too many streams and long polls are open"),
-            asking: Budget::new(MAX_ASKING, "too many requests are waiting for validators"),
+            requests: memory("large requests in progress"),
+            answers: memory("large answers waiting to be read"),
+            // The server's limit on each client's connections keeps these fair.
+            waiters: Budget::new("streams and long polls open", limits.max_waiters, usize::MAX),
+            asking: Budget::new("requests waiting for validators", MAX_ASKING, MAX_ASKING / CLIENTS_PER_BUDGET),
             reads: Pool::new(READERS),
             admissions: Pool::new(limits.workers.get()),
             runs: Pool::new(limits.workers.get()),
@@ -97,9 +99,20 @@ impl Guard {
         limiter.check(client, cost).map_err(|wait| Failure::rate_limited("this client is asking too often", wait))
     }
 
+    /// The client, if it is one that limits apply to.
+    pub fn limited(&self, client: Client) -> Option<Client> {
+        (self.limiter.is_some() && !client.is_privileged()).then_some(client)
+    }
+
+    /// Charges for a request that goes straight to validators, and gives it a place among those.
+    pub fn ask(&self, client: Client) -> Result<Share> {
+        self.charge(&client, ASK_COST)?;
+        self.asking.take(self.limited(client), 1)
+    }
+
     /// A place among the long polls, which a request that does not wait can do without.
-    pub fn poll(&self, wait: Duration) -> Result<Option<OwnedSemaphorePermit>> {
-        (!wait.is_zero()).then(|| self.waiters.take(1)).transpose()
+    pub fn poll(&self, wait: Duration) -> Result<Option<Share>> {
+        (!wait.is_zero()).then(|| self.waiters.take(None, 1)).transpose()
     }
 
     /// The caller's own id, if it is fit for a log, or else a new one.
@@ -108,54 +121,6 @@ impl Guard {
         let fit = |id: &&HeaderValue| (1..=MAX_REQUEST_ID_BYTES).contains(&id.len()) && id.as_bytes().iter().all(plain);
         let given = request.headers().get(REQUEST_ID_HEADER).filter(fit).cloned();
         given.unwrap_or_else(|| self.next_request.fetch_add(1, Ordering::Relaxed).into())
-    }
-}
-
-/// An amount that requests take shares of. When it is used up they are refused, not queued.
-pub(crate) struct Budget {
-    left: Arc<Semaphore>,
-    total: u32,
-    refusal: &'static str,
-}
-
-impl Budget {
-    fn new(total: u32, refusal: &'static str) -> Self {
-        Self { left: Arc::new(Semaphore::new(total as usize)), total, refusal }
-    }
-
-    pub fn take(&self, amount: usize) -> Result<OwnedSemaphorePermit> {
-        let share = self.left.clone().try_acquire_many_owned(crate::convert::count(amount));
-        share.map_err(|_| Failure::overloaded(self.refusal))
-    }
-
-    pub fn taken(&self) -> u32 {
-        self.total - crate::convert::count(self.left.available_permits())
-    }
-}
-
-/// A few threads for one kind of blocking work, which therefore cannot crowd out settlement or the other kinds.
-pub(crate) struct Pool {
-    threads: Arc<Semaphore>,
-    places: Semaphore,
-}
-
-impl Pool {
-    fn new(threads: usize) -> Self {
-        let threads = threads.min(MAX_QUEUED_JOBS);
-        Self { threads: Arc::new(Semaphore::new(threads)), places: Semaphore::new(threads + MAX_QUEUED_JOBS) }
-    }
-
-    pub async fn run<T: Send + 'static>(&self, job: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let busy = || Failure::overloaded("the gateway has too much of this kind of work");
-        let _place = self.places.try_acquire().map_err(|_| busy())?;
-        let turn = tokio::time::timeout(MAX_QUEUE_TIME, self.threads.clone().acquire_owned()).await;
-        let thread = turn.ok().and_then(Result::ok).ok_or_else(busy)?;
-        // The job holds the permit, as it runs on even if the client hangs up.
-        let work = move || {
-            let _thread = thread;
-            job()
-        };
-        tokio::task::spawn_blocking(work).await?
     }
 }
 
@@ -184,10 +149,11 @@ pub(crate) async fn admit(State(gateway): State<Arc<Gateway>>, request: Request,
 
 /// The layer round reads. It reports how far the index is, and bounds what slow readers can hold in memory.
 pub(crate) async fn read(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
-    let head_only = request.method() == Method::HEAD;
+    let client = gateway.guard.limited(Client::of(request.extensions()));
     let mut response = next.run(request).await;
-    if !head_only && let Some(length) = response.body().size_hint().exact().filter(|&n| n > SMALL_BYTES as u64) {
-        response = hold(response, length, &gateway.guard.answers).await.into_response();
+    if let Some(length) = response.body().size_hint().exact().filter(|&n| n > SMALL_BYTES as u64) {
+        let share = gateway.guard.answers.take(client, length as usize);
+        response = async { hold(response, share?).await }.await.into_response();
     }
     let position = gateway.index.position();
     let headers = response.headers_mut();
@@ -199,15 +165,13 @@ pub(crate) async fn read(State(gateway): State<Arc<Gateway>>, request: Request, 
 }
 
 /// Ties a share of the budget to the answer's bytes, which outlive the response while the client reads them.
-async fn hold(response: Response, length: u64, budget: &Budget) -> Result<Response> {
-    struct Held(Bytes, #[expect(dead_code, reason = "it is given back on drop")] OwnedSemaphorePermit);
+async fn hold(response: Response, share: Share) -> Result<Response> {
+    struct Held(Bytes, #[expect(dead_code, reason = "it is given back on drop")] Share);
     impl AsRef<[u8]> for Held {
         fn as_ref(&self) -> &[u8] {
             &self.0
         }
     }
-    // An answer larger than the whole budget may still be had alone.
-    let share = budget.take(length.min(budget.total.into()) as usize)?;
     let (head, body) = response.into_parts();
     let bytes = axum::body::to_bytes(body, usize::MAX).await.map_err(Failure::internal)?;
     Ok(Response::from_parts(head, Body::from(Bytes::from_owner(Held(bytes, share)))))

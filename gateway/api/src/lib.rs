@@ -12,6 +12,7 @@
 //! ```
 
 mod admission;
+mod budget;
 mod convert;
 mod events;
 mod extract;
@@ -144,7 +145,7 @@ impl Gateway {
     /// Runs SETL on the settled state, on one of a pool's threads.
     async fn evaluate<T: Send + 'static>(
         &self,
-        pool: &guard::Pool,
+        pool: &budget::Pool,
         job: impl FnOnce(&fastset_setl::Engine, &dyn fastset_setl::State, &Ledger) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.level().await?;

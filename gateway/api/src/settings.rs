@@ -55,9 +55,9 @@ pub struct Limits {
     /// Each client's allowance. A request costs 1, and more if it is a batch or runs SETL.
     pub rate: Rate,
     /// Event streams and long polls open at once. Keep it below the server's limit on connections.
-    pub max_waiters: u32,
+    pub max_waiters: usize,
     /// The memory for large requests in progress, and as much again for large answers not yet read.
-    pub max_buffered_bytes: u32,
+    pub max_buffered_bytes: usize,
     /// The threads that queries and simulations may occupy, and as many again for checks.
     pub workers: NonZeroUsize,
     /// New messages are refused while the index is more than this many behind.

@@ -1,7 +1,5 @@
 //! A batch: different lanes go together, and one lane's messages one after another.
 
-use std::sync::Arc;
-
 use fastset_models::{BatchResult, Code, Receipt, Status};
 use fastset_protocol::Submission;
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -14,11 +12,7 @@ use crate::{
 
 impl Gateway {
     /// A result for each entry, in order. An entry that could not be read keeps its failure.
-    pub(crate) async fn admit_batch(
-        self: Arc<Self>,
-        entries: Vec<Result<Submission>>,
-        terms: Terms,
-    ) -> Vec<BatchResult> {
+    pub(crate) async fn admit_batch(&self, entries: Vec<Result<Submission>>, terms: Terms) -> Vec<BatchResult> {
         let mut results = Vec::with_capacity(entries.len());
         let mut lanes = foldhash::HashMap::<_, Vec<_>>::default();
         lanes.reserve(entries.len());
@@ -49,11 +43,7 @@ impl Gateway {
         results
     }
 
-    async fn admit_lane(
-        self: &Arc<Self>,
-        lane: Vec<(usize, Submission)>,
-        terms: Terms,
-    ) -> Vec<(usize, Result<Receipt>)> {
+    async fn admit_lane(&self, lane: Vec<(usize, Submission)>, terms: Terms) -> Vec<(usize, Result<Receipt>)> {
         let mut outcomes = Vec::with_capacity(lane.len());
         // A nonce that is known to be still open. No later one can be sent, and the proxy need not find that out.
         let mut open = None;
@@ -63,7 +53,7 @@ impl Gateway {
                 outcomes.push((place, Err(not_sent(open))));
                 continue;
             }
-            let outcome = self.admit_here(submission, terms).await.map(|known| terms.receipt(known));
+            let outcome = self.admit(submission, terms).await.map(|known| terms.receipt(known));
             open = match &outcome {
                 Ok(receipt) => (!receipt.status.is_final()).then_some(nonce),
                 Err(failure) => failure.0.expected_nonce,

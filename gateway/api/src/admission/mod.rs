@@ -7,12 +7,12 @@ mod shared;
 mod upkeep;
 mod verifiers;
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::Pin, time::Duration};
 
 use fastset_models::{Code, Receipt, SendOptions, Status};
 use fastset_protocol::Submission;
 use fastset_proxy::Progress;
-use tokio::time::Instant;
+use tokio::{runtime::Handle, time::Instant};
 
 pub(crate) use self::{lookup::Known, shared::adopt_flights, upkeep::tend_queue};
 use crate::{
@@ -49,6 +49,32 @@ impl Terms {
     }
 }
 
+/// Runs a job to its end, even if the client hangs up. It becomes a task of its own only then.
+pub(crate) fn see_through<F>(job: F) -> impl Future<Output = F::Output>
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    struct Unfinished<F: Future<Output: Send> + Send + 'static>(Option<Pin<Box<F>>>);
+    impl<F: Future<Output: Send> + Send + 'static> Drop for Unfinished<F> {
+        fn drop(&mut self) {
+            if let Some(job) = self.0.take()
+                && let Ok(runtime) = Handle::try_current()
+            {
+                runtime.spawn(job);
+            }
+        }
+    }
+    let mut unfinished = Unfinished(Some(Box::pin(job)));
+    std::future::poll_fn(move |context| {
+        let unfinished = &mut unfinished;
+        // Taken out meanwhile, so that a job that panics is not resumed.
+        let mut job = unfinished.0.take().expect("a finished future is not polled");
+        let poll = job.as_mut().poll(context);
+        unfinished.0 = poll.is_pending().then_some(job);
+        poll
+    })
+}
+
 impl Gateway {
     /// Refuses new work while the index is so far behind that reads would fail.
     pub(crate) fn check_lag(&self) -> Result<()> {
@@ -58,27 +84,15 @@ impl Gateway {
         Ok(())
     }
 
-    /// Takes a submission. The work goes on even if this future is dropped: the proxy's own does, and all that has
-    /// more than one step is a task of its own.
-    pub(crate) async fn admit(self: &Arc<Self>, submission: Submission, terms: Terms) -> Result<Known> {
-        if self.queue.flights().is_some() {
-            let gateway = self.clone();
-            return tokio::spawn(async move { gateway.admit_here(submission, terms).await }).await?;
-        }
-        self.admit_here(submission, terms).await
-    }
-
-    async fn admit_here(self: &Arc<Self>, submission: Submission, terms: Terms) -> Result<Known> {
+    /// Takes a submission. Run it within [`see_through`].
+    pub(crate) async fn admit(&self, submission: Submission, terms: Terms) -> Result<Known> {
         // The copy is for the queue. It is one short string, and the proxy gives nothing back when it refuses.
         let failure = match self.forward(submission.clone(), terms).await {
             Ok(known) => return Ok(known),
             Err(failure) => failure,
         };
-        let gateway = self.clone();
         match failure.code() {
-            Code::MissingVerifiers if submission.retry.is_none() => {
-                tokio::spawn(async move { gateway.advance(submission, terms).await }).await?
-            }
+            Code::MissingVerifiers if submission.retry.is_none() => Box::pin(self.advance(submission, terms)).await,
             Code::WrongNonce | Code::BadTime | Code::Conflict | Code::InsufficientFunds | Code::InvalidClaim => {
                 Box::pin(self.repeat_or(failure, &submission)).await
             }

@@ -29,6 +29,7 @@ pub(crate) async fn tend_queue(gateway: Arc<Gateway>) {
                 tracing::debug!(problem = %failure.0, "cannot tend the queue");
             }
             if timeout(TIDY_EVERY, gateway.stranded.notified()).await.is_ok() {
+                sleep(RETRY).await;
                 break;
             }
         }

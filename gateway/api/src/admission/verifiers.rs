@@ -1,6 +1,6 @@
 //! Step 2: a message waits in the queue until its last verifier has signed.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
 use fastset_index::{Parked, ParkedState};
 use fastset_models::Code;
@@ -17,7 +17,7 @@ use crate::{
 impl Gateway {
     /// Adds a verifier's signature. That of anyone whom no unmet `verify` names is dropped, so that strangers cannot
     /// use up the room for signatures.
-    pub(crate) async fn cosign(self: Arc<Self>, id: Digest, verification: Verification, terms: Terms) -> Result<Known> {
+    pub(crate) async fn cosign(&self, id: Digest, verification: Verification, terms: Terms) -> Result<Known> {
         if !verification.approves(&id) {
             let detail = format!("that is not {}'s signature on `fastset/1 verify {id}`", verification.address);
             return Err(Failure::new(Code::BadSignature, detail));
@@ -130,6 +130,6 @@ impl Gateway {
 
 /// Whether one submission has a verifier that the other lacks.
 fn has_more(one: &Submission, other: &Submission) -> bool {
-    let others: std::collections::BTreeSet<_> = other.verifiers.iter().map(|held| held.address).collect();
+    let others: BTreeSet<_> = other.verifiers.iter().map(|held| held.address).collect();
     one.verifiers.iter().any(|verification| !others.contains(&verification.address))
 }

@@ -36,7 +36,11 @@ pub(super) async fn get_message(
 ) -> Result<Json<Receipt>> {
     let wait = wait(poll.wait, 0)?;
     let _place = gateway.guard.poll(wait)?;
-    let receipt = async || Box::pin(gateway.find(id)).await.map(|known| known.into_receipt(true, true));
+    let receipt = async || -> Result<Receipt> {
+        let receipt = Box::pin(gateway.find(id)).await?.into_receipt(true, true);
+        gateway.publish(receipt.status).await;
+        Ok(receipt)
+    };
     let lane = match receipt().await {
         Ok(receipt) if receipt.status.is_final() => return Ok(Json(receipt)),
         found if wait.is_zero() => return found.map(Json),

@@ -41,7 +41,7 @@ pub(super) async fn stream_events(
 ) -> Result<Response> {
     let last = headers.get("last-event-id").filter(|id| !id.is_empty());
     let last = last.map(|id| decimal("Last-Event-ID", id.to_str().unwrap_or_default())).transpose()?;
-    let place = gateway.guard.waiters.take(1)?;
+    let place = gateway.guard.waiters.take(None, 1)?;
     let start = match last.or(filter.after) {
         Some(start) if start <= gateway.index.position() => start,
         wanted => {

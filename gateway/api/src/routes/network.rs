@@ -95,7 +95,7 @@ pub(super) async fn get_liveness() -> &'static str {
 #[utoipa::path(get, path = "/metrics", tag = "network",
     responses((status = 200, description = "Prometheus text.", body = String, content_type = "text/plain")))]
 pub(super) async fn get_metrics(extract::State(gateway): State) -> Response {
-    metrics::gauge!("fastset_api_waiters").set(gateway.guard.waiters.taken());
-    metrics::gauge!("fastset_api_request_bytes").set(gateway.guard.requests.taken());
+    metrics::gauge!("fastset_api_waiters").set(gateway.guard.waiters.taken() as f64);
+    metrics::gauge!("fastset_api_request_bytes").set(gateway.guard.requests.taken() as f64);
     fastset_net::metrics_response()
 }

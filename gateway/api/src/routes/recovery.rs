@@ -9,7 +9,6 @@ use fastset_proxy::Outlook;
 use super::State;
 use crate::{
     extract::{Body, Path},
-    guard::ASK_COST,
     reply::{Json, Result},
 };
 
@@ -28,8 +27,7 @@ pub(super) async fn get_lane(
     client: Client,
     Path(account): Path<Address>,
 ) -> Result<Json<LaneStatus>> {
-    gateway.guard.charge(&client, ASK_COST)?;
-    let _place = gateway.guard.asking.take(1)?;
+    let _place = gateway.guard.ask(client)?;
     let lane = gateway.proxy.lane(account).await?;
     let round = lane.round;
     let (state, advice) = match lane.outlook {
@@ -62,8 +60,7 @@ pub(super) async fn close_round(
     client: Client,
     Body(close, _): Body<Close>,
 ) -> Result<Json<Recovery>> {
-    gateway.guard.charge(&client, ASK_COST)?;
-    let _place = gateway.guard.asking.take(1)?;
+    let _place = gateway.guard.ask(client)?;
     let recovery = gateway.proxy.close(close).await?;
     let (choice, candidates, advice) = match (recovery.certified, recovery.choice) {
         (Some(progress), _) => (RecoveryChoice::Certified, vec![progress.id], "The nonce has a certificate already."),

@@ -17,7 +17,7 @@ use serde_json::value::RawValue;
 use super::State;
 use crate::{
     Gateway,
-    admission::{Known, Terms},
+    admission::{Known, Terms, see_through},
     convert::count,
     extract::{Body, Path, Query, RawBody, parse},
     guard::RUN_COST,
@@ -39,13 +39,16 @@ pub(super) async fn submit_message(
     extract::State(gateway): State,
     client: Client,
     Query(options): Query<SendOptions>,
-    Body(submission, _share): Body<Submission>,
+    Body(submission, share): Body<Submission>,
 ) -> Result<Response> {
     let terms = Terms::new(&options)?;
     gateway.guard.charge(&client, extra_cost(&submission))?;
     gateway.check_lag()?;
-    let known = gateway.admit(submission, terms).await?;
-    Ok(answer(&gateway, terms.receipt(known)).await)
+    see_through(async move {
+        let (known, _share) = (gateway.admit(submission, terms).await?, share);
+        Ok(answer(&gateway, terms.receipt(known)).await)
+    })
+    .await
 }
 
 /// What a message costs beyond an ordinary one: its signatures are checked, and its text is parsed.
@@ -83,9 +86,8 @@ pub(super) async fn submit_batch(
     let costs = entries.iter().map(|entry| 1 + entry.as_ref().map_or(0, extra_cost));
     gateway.guard.charge(&client, costs.sum::<u32>().saturating_sub(1))?;
     drop(body);
-    // A task of its own, so that a lane's later messages are sent even if the client hangs up.
     let admit = async move { (gateway.admit_batch(entries, terms).await, share) };
-    Ok(Json(BatchResults { results: tokio::spawn(admit).await?.0 }))
+    Ok(Json(BatchResults { results: see_through(admit).await.0 }))
 }
 
 #[derive(Deserialize)]
@@ -140,8 +142,11 @@ pub(super) async fn add_verification(
 ) -> Result<Response> {
     let terms = Terms::new(&options)?;
     gateway.guard.charge(&client, RUN_COST)?;
-    let known = tokio::spawn(gateway.clone().cosign(id, verification, terms)).await??;
-    Ok(answer(&gateway, terms.receipt(known)).await)
+    see_through(async move {
+        let known = gateway.cosign(id, verification, terms).await?;
+        Ok(answer(&gateway, terms.receipt(known)).await)
+    })
+    .await
 }
 
 /// Send a certificate

@@ -1,19 +1,19 @@
 //! The protocol's steps one at a time, for clients that act as their own proxy.
 
+use std::{sync::Arc, time::Duration};
+
 use axum::extract;
 use fastset_models::{Code, Page, PendingVote, Range, ValidatorLane, ValidatorRefusal, VoteOptions, Votes};
 use fastset_net::Client;
 use fastset_protocol::{Address, Certificate, Digest, Submission, Vote, merkle};
 use fastset_validator::{Answer, Place, Proposal, Reply, Request, Slot, Work};
 use futures_util::future::join_all;
-use std::{sync::Arc, time::Duration};
 
 use super::{State, certificates::bounds};
 use crate::{
     Gateway,
     admission::Known,
     extract::{Body, Path, Query},
-    guard::ASK_COST,
     openapi::CertificatePage,
     reply::{Failure, Json, Result},
 };
@@ -37,7 +37,8 @@ pub(super) async fn request_votes(
     Query(options): Query<VoteOptions>,
     Body(submission, _share): Body<Submission>,
 ) -> Result<Json<Votes>> {
-    gateway.guard.charge(&client, ASK_COST + super::sending::extra_cost(&submission))?;
+    let _place = gateway.guard.ask(client)?;
+    gateway.guard.charge(&client, super::sending::extra_cost(&submission))?;
     let validators = gateway.proxy.network().committee().validators();
     let asked = match options.validator {
         Some(validator) => index_of(&gateway, &validator).map(|index| index..index + 1)?,
@@ -101,7 +102,7 @@ pub(super) async fn get_validator_lane(
     client: Client,
     Path((validator, account)): Path<(Address, Address)>,
 ) -> Result<Json<ValidatorLane>> {
-    gateway.guard.charge(&client, ASK_COST)?;
+    let _place = gateway.guard.ask(client)?;
     let index = index_of(&gateway, &validator)?;
     let Reply::Lane(lane) = ask(&gateway, index, Request::Lane(account)).await? else { return Err(nonsense()) };
     let pending = lane.pending.into_iter().map(|pending| PendingVote {
@@ -129,7 +130,7 @@ pub(super) async fn list_validator_log(
     Query(range): Query<Range>,
 ) -> Result<Json<Page<Certificate>>> {
     let (positions, limit) = bounds(&range)?;
-    gateway.guard.charge(&client, ASK_COST)?;
+    let _place = gateway.guard.ask(client)?;
     let (index, from) = (index_of(&gateway, &validator)?, positions.start);
     let limit = positions.clone().take(limit).count();
     let Reply::Log { height, slots } = ask(&gateway, index, Request::Log { from, limit }).await? else {
@@ -158,7 +159,6 @@ fn index_of(gateway: &Gateway, validator: &Address) -> Result<usize> {
 
 /// Why a link failed stays out of the answer, as it may name the validator's host.
 async fn ask(gateway: &Gateway, validator: usize, request: Request) -> Result<Reply> {
-    let _place = gateway.guard.asking.take(1)?;
     let reply = tokio::time::timeout(ASK_TIMEOUT, gateway.proxy.ask(validator, request)).await;
     reply.ok().and_then(Result::ok).ok_or_else(|| Failure::overloaded("the validator does not answer"))
 }

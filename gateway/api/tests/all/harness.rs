@@ -73,8 +73,14 @@ impl Link for Wire {
 /// A network with its first gateway, to which it dereferences.
 pub struct World {
     pub gateway: Gateway,
+    site: Site,
+}
+
+/// What outlasts a gateway.
+struct Site {
     wires: Vec<Arc<Wire>>,
     folder: TempDir,
+    database: Option<String>,
 }
 
 impl Deref for World {
@@ -90,6 +96,15 @@ impl World {
     }
 
     pub async fn with(settings: Settings, change: impl FnOnce(&mut Genesis)) -> Self {
+        Self::start(settings, change, None).await
+    }
+
+    /// Its gateways share the PostgreSQL database at this URL.
+    pub async fn on_postgres(url: String) -> Self {
+        Self::start(development(), |_| {}, Some(url)).await
+    }
+
+    async fn start(settings: Settings, change: impl FnOnce(&mut Genesis), database: Option<String>) -> Self {
         let mut balances: Vec<_> = (1..=10).map(|n| Allocation { address: address(n), amount: FUNDS }).collect();
         balances.push(Allocation { address: address(200), amount: 10u128.pow(30) });
         let mut genesis = Genesis::new((100..104).map(address), balances);
@@ -100,24 +115,25 @@ impl World {
             let validator = Validator::start(&place, network.clone(), key(number), Limits::default()).unwrap();
             Arc::new(Wire { validator, is_cut: false.into() })
         };
-        let wires: Vec<_> = (100..104).map(start).collect();
-        Self { gateway: Gateway::start(&wires, &folder, "first", settings).await, wires, folder }
+        let site = Site { wires: (100..104).map(start).collect(), folder, database };
+        Self { gateway: Gateway::start(&site, "first", settings).await, site }
     }
 
     pub async fn another(&self, name: &str) -> Gateway {
-        Gateway::start(&self.wires, &self.folder, name, development()).await
+        Gateway::start(&self.site, name, development()).await
     }
 
-    /// Stops the first gateway, and starts it again from its folder.
+    /// Stops the first gateway, mends every link, and starts the gateway again from its folder.
     pub async fn restart(self) -> Self {
-        let Self { gateway, wires, folder } = self;
+        let Self { gateway, site } = self;
         gateway.stop().await;
-        Self { gateway: Gateway::start(&wires, &folder, "first", development()).await, wires, folder }
+        site.wires.iter().for_each(|wire| wire.is_cut.store(false, Ordering::Relaxed));
+        Self { gateway: Gateway::start(&site, "first", development()).await, site }
     }
 
     /// Cuts the links to these validators, and mends the others.
     pub fn cut(&self, validators: &[usize]) {
-        for (index, wire) in self.wires.iter().enumerate() {
+        for (index, wire) in self.site.wires.iter().enumerate() {
             wire.is_cut.store(validators.contains(&index), Ordering::Relaxed);
         }
     }
@@ -135,7 +151,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    async fn start(wires: &[Arc<Wire>], folder: &TempDir, name: &str, settings: Settings) -> Self {
+    async fn start(Site { wires, folder, database }: &Site, name: &str, settings: Settings) -> Self {
         let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
         let links = || wires.iter().map(|wire| wire.clone() as Arc<dyn Link>).collect();
         // After a restart, the old gateway's last tasks may hold the store for a moment.
@@ -145,7 +161,11 @@ impl Gateway {
             proxy.is_some()
         })
         .await;
-        let (proxy, location) = (proxy.unwrap(), Location::Folder(folder));
+        let proxy = proxy.unwrap();
+        let location = match database.clone() {
+            Some(url) => Location::Postgres { url, folder },
+            None => Location::Folder(folder),
+        };
         let index = Index::start(&location, proxy.clone()).await.unwrap();
         let queue = Queue::open(&location, &network, QueueLimits::default()).await.unwrap();
         let api = Api::start(proxy.clone(), index.clone(), queue.clone(), settings);
@@ -160,7 +180,7 @@ impl Gateway {
         gateway
     }
 
-    async fn stop(self) {
+    pub async fn stop(self) {
         self.api.shutdown();
         self.stop.cancel();
         self.index.shutdown().await;

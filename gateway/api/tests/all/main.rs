@@ -7,5 +7,8 @@ mod harness;
 mod lanes;
 mod limits;
 mod payments;
+#[path = "../../../../explorer/index/tests/all/postgres.rs"]
+mod postgres;
+mod shared;
 mod verifiers;
 mod watching;

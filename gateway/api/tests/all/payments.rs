@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use fastset_models::{Account, Batch, BatchResults, Code, Effect, Receipt, Status, Transfer};
 use fastset_protocol::{Certificate, Digest, Genesis, Message, Network};
 use serde_json::json;
@@ -68,9 +66,6 @@ async fn without_a_quorum_a_message_is_pending_and_outlives_its_client_and_a_res
 
     world.cut(&[0, 1]);
     let id = world.post("/v1/messages?wait=0", &world.sign(1, &pay(2, 1)).await).await.receipt(Status::Pending).id;
-    world.api.shutdown();
-    tokio::time::sleep(Duration::from_millis(10)).await;
-    world.cut(&[]);
     world.restart().await.await_settled(id).await;
 }
 
