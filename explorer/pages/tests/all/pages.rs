@@ -1,9 +1,22 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use fastset_pages::Settings;
-use fastset_protocol::{Address, Kind};
+use fastset_protocol::{Address, Digest, Kind};
 
 use crate::{Explorer, TOKEN};
+
+/// The pages of a list, by following its links.
+async fn every_page(explorer: &Explorer, first: String) -> Vec<String> {
+    let (mut next, mut pages) = (Some(first), Vec::new());
+    while let Some(path) = next {
+        let page = explorer.get(200, &path).await;
+        let link = page.split_once("rel=\"next\" href=\"").and_then(|(_, rest)| rest.split('"').next());
+        next = link.map(|link| link.replace("&amp;", "&"));
+        assert!(!pages.contains(&page) && next.as_ref() != Some(&path), "{path} comes round again");
+        pages.push(page);
+    }
+    pages
+}
 
 #[tokio::test]
 async fn a_real_network_offers_no_signing_and_never_shows_a_waiting_signature() {
@@ -63,14 +76,7 @@ async fn a_collection_is_paged_without_gaps_or_repeats() {
     let members: Vec<_> = (0..60).map(|number| format!("\"member {number}.\"")).collect();
     let source = "CLUB[ALL]: rolls : Int -> Set; constructor { rolls[7] := ALL; }";
     let club = explorer.deploy(source, &format!("[{{{}}}]", members.join(", "))).await;
-    let (mut next, mut seen) = (Some(format!("/accounts/{club}/fields/rolls?key0=7")), String::new());
-    while let Some(path) = next {
-        let page = explorer.get(200, &path).await;
-        next = page
-            .split_once("rel=\"next\" href=\"")
-            .map(|(_, rest)| rest.split('"').next().unwrap().replace("&amp;", "&"));
-        seen += &page;
-    }
+    let seen = every_page(&explorer, format!("/accounts/{club}/fields/rolls?key0=7")).await.concat();
     assert_eq!(members.iter().map(|member| seen.matches(member).count()).collect::<Vec<_>>(), [1; 60]);
 }
 
@@ -93,4 +99,28 @@ async fn a_message_can_be_read_without_the_index() {
     let entry = explorer.settle(&format!("{token}.send({}, 1)", explorer.bob)).await;
     assert!(explorer.get(200, &format!("/messages/{}", entry.id)).await.contains("7 of 7 done"));
     assert!(explorer.get(503, "/messages").await.contains("Messages still settle"));
+}
+
+#[tokio::test]
+async fn a_thousand_holders_are_ranked_and_more_are_listed_by_address() {
+    let explorer = Explorer::start(Settings::default()).await;
+    let token = explorer.deploy(TOKEN, r#"["Acorn", 9000000]"#).await;
+    let holder = |number: u32| Address::new(Kind::User, Digest::of(&number.to_be_bytes()).0);
+    let pay = async |numbers: &[u32]| {
+        let sends = numbers.iter().map(|&number| format!("coin.send({}, {number});", holder(number)));
+        explorer.settle(&format!("coin = {token}; {}", sends.collect::<String>())).await
+    };
+    for numbers in Vec::from_iter(1..1000).chunks(250) {
+        pay(numbers).await;
+    }
+    let path = format!("/accounts/{token}?view=holders");
+    let ranked = explorer.get(200, &path).await;
+    let place = |number| ranked.find(&holder(number).to_string());
+    assert!(ranked.contains("1,000, largest first") && place(999).unwrap() < place(998).unwrap(), "{ranked}");
+    assert_eq!(place(1), None);
+
+    pay(&[1000]).await;
+    let listed = every_page(&explorer, path).await.concat();
+    assert!(listed.contains("1,001, by address"));
+    assert_eq!(listed.matches("data-label=\"Holder\"").count(), 1001);
 }

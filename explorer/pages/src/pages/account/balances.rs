@@ -1,7 +1,7 @@
 //! Money over time, the tokens that an account holds, and the holders of a token.
 
 use fastset_index::{Balances, PageRequest};
-use fastset_setl::{Content, Int, PageEntry, Value};
+use fastset_setl::{Content, Error, Int, PageEntry, Value};
 
 use super::{Subject, fields};
 use crate::{
@@ -73,7 +73,9 @@ pub(super) async fn holders(subject: &Subject) -> Result<Html, Failure> {
     let read = subject.site.setl(Work::Read, move |engine, state| {
         let page = |after, limit| engine.field_page(state, &token, TOKEN_FIELD, &[], after, limit);
         let some = page(after.as_deref(), PAGE_ITEMS)?;
-        if some.size <= MAX_RANKED_HOLDERS as u64 { page(None, MAX_RANKED_HOLDERS) } else { Ok(some) }
+        // The engine ends a page early when its entries are large, and then they cannot be ranked either.
+        let all = (some.size <= MAX_RANKED_HOLDERS as u64).then(|| page(None, MAX_RANKED_HOLDERS)).transpose()?;
+        Ok::<_, Error>(all.filter(|all| all.next.is_none()).unwrap_or(some))
     });
     let mut found = read.await?.map_err(Failure::internal)?;
     let is_ranked = found.entries.len() as u64 == found.size;
