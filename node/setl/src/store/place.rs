@@ -18,7 +18,7 @@ pub(crate) struct Place {
     pub keys: Vec<Value>,
     pub ty: Type,
     /// The keys in the form that rows use, and where each of them ends.
-    path: SmallVec<[u8; 72]>,
+    path: SmallVec<[u8; 96]>,
     ends: SmallVec<[u16; 8]>,
 }
 
@@ -76,7 +76,7 @@ impl Place {
 const _: () = assert!(crate::limits::MEMBERS <= 256, "a field's position is stored in one byte");
 
 /// No key's form starts another's. Those that are not hashed sort as their values do, so pages come in order.
-fn append_key(path: &mut SmallVec<[u8; 72]>, key: &Value) {
+fn append_key(path: &mut SmallVec<[u8; 96]>, key: &Value) {
     let mut put = |tag: u8, bytes: &[u8]| {
         path.push(tag);
         path.extend_from_slice(bytes);
@@ -92,7 +92,7 @@ fn append_key(path: &mut SmallVec<[u8; 72]>, key: &Value) {
 }
 
 /// Writes each zero byte as `00 ff`, and ends with `00 00`.
-fn terminated(bytes: &[u8]) -> SmallVec<[u8; 72]> {
+fn terminated(bytes: &[u8]) -> SmallVec<[u8; 96]> {
     let escaped = bytes.iter().flat_map(|&byte| [Some(byte), (byte == 0).then_some(0xff)]).flatten();
     escaped.chain([0, 0]).collect()
 }
