@@ -146,6 +146,7 @@ impl<'a> Compiler<'a> {
             (Type::Int, Type::String) => Some("an Int has no quotes; to append to a String field, use `+=`".into()),
             (Type::Address, Type::String) => Some("an address is written without quotes".into()),
             (Type::Int, Type::Address) => Some("an address is not a number; keep it in an `Address`".into()),
+            (Type::Address, Type::Int) => Some("a field that holds an account is declared `: Address`".into()),
             (Type::Bool, Type::Int) => Some("compare it, as in `x > 0`".into()),
             (_, Type::Claims) => Some("a call gives no result; read a field with `account.field`".into()),
             _ => None,
