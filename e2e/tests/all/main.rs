@@ -12,6 +12,7 @@ mod public;
 mod recovery;
 mod setup;
 mod startup;
+mod wallet;
 
 use fastset_protocol::SecretKey;
 
