@@ -2,11 +2,11 @@
 
 use std::{fmt::Display, net::IpAddr, time::Duration};
 
-use fastset_models::MAX_WAIT_SECONDS;
+use fastset_models::{Code, MAX_WAIT_SECONDS};
 use reqwest::{Certificate, Method, RequestBuilder, Response, Url, redirect};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::Error;
+use crate::{Error, error::Backoff};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Room for a full page of the largest messages.
@@ -17,13 +17,13 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 /// How much of a body that is not a gateway's goes into the error.
 const QUOTED_CHARACTERS: usize = 120;
 
-/// A connection to one gateway. Clones share it. No call is repeated on its own, though repeating any but
-/// [`Client::faucet`] is safe.
+/// A connection to one gateway. Clones share it. It is safe to repeat any call but [`Client::faucet`].
 #[derive(Clone, Debug)]
 pub struct Client {
     http: reqwest::Client,
     base: Url,
     timeout: Duration,
+    patience: Duration,
     pub(crate) max_response_bytes: usize,
 }
 
@@ -33,6 +33,7 @@ pub struct Client {
 pub struct Builder {
     url: String,
     timeout: Duration,
+    patience: Duration,
     max_response_bytes: usize,
     authorities: Option<String>,
 }
@@ -41,6 +42,11 @@ impl Builder {
     /// The longest that a call may take beyond its `wait`. The default is 30 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    /// How long a call may pause in all, to be made again after `rate_limited`. By default none is made again.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
     }
 
     /// The largest answer or event that is read. The default is 128 MiB.
@@ -74,7 +80,8 @@ impl Builder {
             http = http.tls_certs_only([]);
         }
         let http = http.build().map_err(|error| Error::Tls(error.into()))?;
-        Ok(Client { http, base, timeout: self.timeout, max_response_bytes: self.max_response_bytes })
+        let Self { timeout, patience, max_response_bytes, .. } = self;
+        Ok(Client { http, base, timeout, patience, max_response_bytes })
     }
 }
 
@@ -107,8 +114,13 @@ impl Client {
     }
 
     pub fn builder(url: &str) -> Builder {
-        let max_response_bytes = DEFAULT_MAX_RESPONSE_BYTES;
-        Builder { url: url.to_owned(), timeout: DEFAULT_TIMEOUT, max_response_bytes, authorities: None }
+        Builder {
+            url: url.to_owned(),
+            timeout: DEFAULT_TIMEOUT,
+            patience: Duration::ZERO,
+            max_response_bytes: DEFAULT_MAX_RESPONSE_BYTES,
+            authorities: None,
+        }
     }
 
     /// The gateway's URL in its normal form, with no slash at the end.
@@ -137,10 +149,24 @@ impl Client {
     }
 
     pub(crate) async fn call<T: DeserializeOwned>(&self, request: RequestBuilder, wait: u32) -> Result<T, Error> {
-        let response = self.open(request.timeout(self.timeout.saturating_add(Duration::from_secs(wait.into()))));
-        let response = response.await?;
+        let request = request.timeout(self.timeout.saturating_add(Duration::from_secs(wait.into())));
+        let response = self.open_patiently(request).await?;
         let unexpected = unexpected(&response);
         serde_json::from_slice(&self.read(response).await?).map_err(|error| unexpected(error.to_string()))
+    }
+
+    async fn open_patiently(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let (mut left, mut backoff) = (self.patience, Backoff::default());
+        while let Some(copy) = request.try_clone() {
+            let error = match self.open(copy).await {
+                Err(error) if error.code() == Some(Code::RateLimited) => error,
+                other => return other,
+            };
+            let pause = backoff.next(error.retry_after());
+            left = left.checked_sub(pause).ok_or(error)?;
+            tokio::time::sleep(pause).await;
+        }
+        self.open(request).await
     }
 
     /// Sends a request, and turns any answer but a success into its error.

@@ -12,6 +12,8 @@ use fastset_protocol::{Address, SecretKey};
 use crate::files;
 
 const MAX_AUTHORITIES_BYTES: u64 = 4 << 20;
+/// How long a call waits out a rate limit, which a script or a long history soon meets.
+const RATE_LIMIT_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a step may take before the user is told what it waits for.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -68,7 +70,7 @@ impl Options {
     }
 
     pub fn client(&self) -> anyhow::Result<Client> {
-        let mut builder = Client::builder(&self.gateway);
+        let mut builder = Client::builder(&self.gateway).patience(RATE_LIMIT_PATIENCE);
         if let Some(path) = &self.ca {
             builder = builder.authorities(files::read_text(path, MAX_AUTHORITIES_BYTES)?);
         }

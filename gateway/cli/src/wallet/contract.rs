@@ -46,8 +46,10 @@ pub async fn deploy(args: Deploy, options: &Options) -> anyhow::Result<ExitCode>
     let template = choose(&templates, args.template.as_deref()).with_context(|| format!("cannot deploy {file}"))?;
     let context = options.connect().await?;
     let outline = fastset_setl::outline(&context.book.expand(&template.in_place())).map_err(unreadable)?;
+    // A template's address is a hash of its text, which spaces that no editor shows should not change.
+    let source: Vec<_> = template.source.lines().map(str::trim_end).collect();
     // The names end in a prime, which none in the address book does.
-    let mut claims = format!("code' = template(\n{}\n)", context.book.expand(template.source.trim_end()));
+    let mut claims = format!("code' = template(\n{}\n)", context.book.expand(&source.join("\n")));
     let mut names = vec![args.name];
     if !args.no_contract {
         let parameters = outline.parameters.iter().map(|it| (it.name.as_str(), it.ty == Some(Type::String)));

@@ -144,6 +144,7 @@ fn wallet_hint(error: &Error) -> Option<String> {
         }
         Error::Unfinished(_) => "nothing new was sent. Try again later, run `fastset recover`, or add --replace",
         Error::Occupied { .. } => "nothing was signed. Wait for it to settle, or run `fastset recover`",
+        Error::NotAsked { .. } => "`fastset receipt ID` shows whose it needs, and --key NAME chooses the key",
         Error::Irrevocable(_) => "`fastset recover` finishes it",
         Error::TooLate(id) => return Some(format!("`fastset receipt {id}` shows what it did")),
         Error::Contested { silent: 0, .. } => {

@@ -71,6 +71,8 @@ pub enum Error {
     Unconfirmed(Box<Message>),
     #[error("recovery would close round {0}, and a nonce has few rounds to spare")]
     LateRound(u32),
+    #[error("the message {id} does not ask for a signature by {verifier}, or has it already")]
+    NotAsked { id: Digest, verifier: Address },
     #[error("the message {} does not await verifiers: it is {}", .0.id, .0.status.as_str())]
     NotAwaiting(Box<Receipt>),
 }
@@ -104,6 +106,7 @@ impl Error {
             Self::Contested { .. } => "contested",
             Self::Unconfirmed(_) => "unconfirmed",
             Self::LateRound(_) => "late_round",
+            Self::NotAsked { .. } => "not_asked",
             Self::NotAwaiting(_) => "not_awaiting",
         }
     }

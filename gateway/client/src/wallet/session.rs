@@ -94,11 +94,13 @@ impl Session {
         if receipt.status != Status::AwaitingVerifiers {
             return Err(Error::NotAwaiting(receipt.into()));
         }
+        if receipt.verifiers.contains(&verifier) || !receipt.missing.iter().any(|it| it.signers.contains(&verifier)) {
+            return Err(Error::NotAsked { id: *id, verifier });
+        }
         let message = receipt.message.filter(|message| message.network == self.network.id());
         let message =
             message.ok_or_else(|| Error::NotBelieved(format!("it shows no message of this network for {id}")))?;
-        let others = receipt.verifiers.iter().copied().filter(|other| *other != verifier);
-        let simulation = self.simulate(&message, others.chain([verifier]).collect()).await?;
+        let simulation = self.simulate(&message, [&receipt.verifiers[..], &[verifier]].concat()).await?;
         Ok(Review { message, simulation, verifiers: receipt.verifiers })
     }
 

@@ -1,14 +1,21 @@
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::Duration,
+};
 
 use axum::{
     Json, Router,
-    extract::Query,
+    extract::{Query, State},
     http::{StatusCode, header},
     routing::get,
 };
 use fastset_client::{
     Client, Error,
-    models::{EventFilter, MessageFilter, Receipt, Status},
+    models::{Code, EventFilter, MessageFilter, Problem, Receipt, Status},
     protocol::Digest,
 };
 use futures_util::TryStreamExt;
@@ -79,6 +86,21 @@ async fn answers_are_bounded_in_size_and_time_and_a_strangers_is_named() {
     assert!(stranger.is_transient() && stranger.to_string().ends_with(r#"it reads "<h1>\u{1b}[2J""#), "{stranger}");
     let hasty = builder.timeout(Duration::from_millis(50)).build().unwrap();
     assert!(matches!(hasty.genesis().await, Err(Error::Transport { .. })));
+}
+
+#[tokio::test]
+async fn a_rate_limit_is_waited_out_only_as_far_as_patience_goes() {
+    let calls = Arc::new(AtomicU32::new(0));
+    let limited = async |State(calls): State<Arc<AtomicU32>>| {
+        calls.fetch_add(1, Ordering::SeqCst);
+        (StatusCode::TOO_MANY_REQUESTS, Json(Problem::new(Code::RateLimited, "wait a second")))
+    };
+    let builder = Client::builder(&serve(Router::new().fallback(limited).with_state(calls.clone())).await);
+    for (patience_ms, expected) in [(0, 1), (1500, 2)] {
+        let client = builder.clone().patience(Duration::from_millis(patience_ms)).build().unwrap();
+        assert_eq!(client.health().await.unwrap_err().code(), Some(Code::RateLimited));
+        assert_eq!(calls.swap(0, Ordering::SeqCst), expected);
+    }
 }
 
 #[tokio::test]
