@@ -24,7 +24,8 @@ use crate::files;
 
 pub const GATEWAY_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
-/// A key that [`Source::read`] or [`Committee::load`] reads.
+/// A key that [`Source::read`] or [`Committee::load`] reads. Each file lists the shared keys itself, as serde's
+/// `flatten` would let unknown keys pass and lose the line numbers.
 type Elsewhere = serde::de::IgnoredAny;
 
 #[derive(Deserialize)]
