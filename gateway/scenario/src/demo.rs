@@ -59,8 +59,9 @@ async fn perform(client: &Client, plays: impl Iterator<Item = &Example> + Clone)
 
 async fn rest_after(act: &str, outcome: Result<(), String>) {
     if let Err(why) = outcome {
-        tracing::warn!(act, why, "the demo was interrupted, and will go on");
+        // The pause comes first, so that a network that is being stopped draws no warning.
         sleep(RETRY_PAUSE).await;
+        tracing::warn!(act, why, "the demo was interrupted, and will go on");
     }
 }
 

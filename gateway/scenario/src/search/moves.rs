@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{
     stage::{INSTANCES, PEOPLE, Stage, instantiation, signed_by_all, token_block},
     subject::Subject,
-    table::LOOKUP_WORK,
+    table::{KEPT_BYTE_WORK, LOOKUP_WORK},
     values::{Values, distinct},
 };
 use crate::{
@@ -23,6 +23,8 @@ const PLAIN_CALLS: usize = 96;
 const RANDOM_CALLS: usize = 32;
 /// Only so many of a block's parameters take their plainest values in turn. The others vary in the random calls.
 const MAX_VARIED_PARAMETERS: usize = 8;
+/// The longest claim that is forged.
+const MAX_CLAIM_WORDS: usize = 256;
 const MAX_TIMES: usize = 10;
 /// The most moves of one block, and of all blocks together.
 const MAX_GROUP: usize = 1024;
@@ -68,6 +70,8 @@ pub(super) fn list(subject: &Subject, stage: &Stage, dice: &mut ChaCha8Rng, limi
     let mut groups = vec![Vec::new(); blocks.len()];
     for (index, block) in blocks.iter().enumerate().take_while(|_| memory.work() < limit) {
         let calls = argument_lists(subject, stage, block, dice);
+        memory
+            .charge(KEPT_BYTE_WORK * calls.iter().flat_map(|(_, texts)| texts).map(String::len).sum::<usize>() as u64);
         outsiders.extend(calls.iter().take(2).flat_map(|(_, arguments)| forgeries(subject, stage, index, arguments)));
         let times = if block.reads_time { &times[..] } else { &[None] };
         let timed = |base: Move| {
@@ -203,6 +207,9 @@ fn forgeries(subject: &Subject, stage: &Stage, block: usize, arguments: &[String
     };
     let mut moves = Vec::new();
     for claim in subject.claims_asked(block).into_iter().map(|asked| asked.claim) {
+        if claim.len() > MAX_CLAIM_WORDS {
+            continue;
+        }
         let code = format!("claim{}", claim.array_windows().map(rewrite).collect::<String>());
         stage.session.backend.charge(LOOKUP_WORK * code.len() as u64);
         let may_race = !claim.iter().any(|word| is_field(word) || matches!(word.text, "balanceOf" | "."));

@@ -15,8 +15,8 @@ use crate::{
     session::Order,
 };
 
-/// The most work that goes into making one race shorter.
-const MAX_SHRINKING_WORK: u64 = 50_000_000;
+/// The most work that goes into replaying one race and making it shorter.
+const MAX_REPLAY_WORK: u64 = 100_000_000;
 
 /// Two calls from different lanes that are both valid in one state, and whose order matters.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -66,13 +66,12 @@ pub(super) fn race(
     moves: impl Iterator<Item = Order>,
 ) -> Option<Race> {
     let mut orders: Vec<_> = stage.orders.iter().cloned().chain(moves).collect();
-    let mut comparison = play(stage, &orders)?;
-    let limit = stage.session.backend.work() + MAX_SHRINKING_WORK;
+    let limit = stage.session.backend.work() + MAX_REPLAY_WORK;
+    let mut comparison = play(stage, &orders, limit)?;
     let mut keep_if_racing = |orders: &mut Vec<Order>, edit: &dyn Fn(&mut Vec<Order>)| {
         let mut edited = orders.clone();
         edit(&mut edited);
-        let is_worth_trying = edited != *orders && stage.session.backend.work() < limit;
-        if let Some(shorter) = is_worth_trying.then(|| play(stage, &edited)).flatten() {
+        if let Some(shorter) = (edited != *orders).then(|| play(stage, &edited, limit)).flatten() {
             (*orders, comparison) = (edited, shorter);
         }
     };
@@ -90,10 +89,12 @@ pub(super) fn race(
     Some(write(subject, blocks.map(name).map(str::to_owned), &orders, &comparison))
 }
 
-fn play(stage: &Stage, orders: &[Order]) -> Option<Comparison> {
+fn play(stage: &Stage, orders: &[Order], limit: u64) -> Option<Comparison> {
     let (set_up, [one, other]) = orders.split_last_chunk()?;
     let mut session = stage.blank.clone();
-    set_up.iter().try_for_each(|order| at_once(session.send(order))).ok()?;
+    for order in set_up {
+        (session.backend.work() < limit).then(|| at_once(session.send(order)))?.ok()?;
+    }
     Comparison::new(&session, [one, other]).ok().filter(|comparison| !comparison.agrees())
 }
 

@@ -77,10 +77,12 @@ impl<'a> Subject<'a> {
         self.outline.blocks.iter().position(|block| block.kind == kind)
     }
 
-    /// The first few literals of one type, as text.
+    /// The first few literals of one type, as text. Long ones are left out, as each is copied into many calls.
     pub fn literals(&self, ty: &Type) -> impl Iterator<Item = String> {
         const MAX_LITERALS: usize = 12;
-        self.outline.literals.iter().filter(|value| ty.admits(value)).take(MAX_LITERALS).map(Value::to_string)
+        const MAX_LITERAL_BYTES: usize = 128;
+        let literals = self.outline.literals.iter().filter(|value| ty.admits(value)).take(MAX_LITERALS);
+        literals.map(Value::to_string).filter(|text| text.len() <= MAX_LITERAL_BYTES)
     }
 
     pub fn body(&self, block: usize) -> &[Word<'a>] {

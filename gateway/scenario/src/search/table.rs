@@ -15,7 +15,7 @@ use crate::memory::Memory;
 pub(super) const LOOKUP_WORK: u64 = 60;
 const RUN_WORK: u64 = 2000;
 /// The work that a byte counts for when it is kept, so that the budget bounds memory too.
-const KEPT_BYTE_WORK: u64 = 8;
+pub(super) const KEPT_BYTE_WORK: u64 = 8;
 
 /// For each place, the number of its content. Zero, and any place beyond the end, means "as on the stage".
 #[derive(Clone, Default, PartialEq, Eq)]

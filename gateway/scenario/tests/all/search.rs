@@ -139,7 +139,9 @@ fn the_budget_bounds_costly_templates() {
     let parameters = (0..200).map(|index| format!("p{index} : Int")).collect::<Vec<_>>().join(", ");
     let blocks: String =
         (0..60).map(|index| format!("instance b{index}({parameters}) {{ time > 5; n += 1; }}")).collect();
-    for source in [doubling, format!("WIDE: n : Int; {blocks}")] {
+    let long =
+        format!("LONG: n : Int; never() {{ \"{}\" == \"\"; }} {}", "x".repeat(50_000), blocks.replace(" : Int", ""));
+    for source in [doubling, format!("WIDE: n : Int; {blocks}"), long] {
         let found = search(&source, Budget::SMALL).unwrap();
         assert!(found.races.is_empty() && !found.never_valid.is_empty());
     }
