@@ -57,7 +57,9 @@ fn no_proved_template_has_a_race() {
     let (proved, contended, pairs) =
         (sum(|share| share.proved), sum(|share| share.contended), sum(|share| share.pairs));
     println!("{count} templates, {proved} proved, {contended} of those contended, {pairs} pairs tried, 0 races");
-    assert!(proved >= count as u64 / 10 && contended >= proved / 3, "the generator no longer tests the checker");
+    // Later templates are larger, as the small ones run out, and fewer of them are proved.
+    let least = count.min(DEFAULT_COUNT) as u64 / 5;
+    assert!(proved >= least && contended >= least / 2, "the generator no longer tests the checker");
 }
 
 /// The test above would fail, on the templates that it has by default, if any one rule were dropped.
