@@ -131,7 +131,7 @@ pub fn receipt(book: &Book, receipt: &Receipt) {
         Status::Superseded => ("Superseded", "Another message took its nonce, so it will never settle.".into()),
         Status::Expired => ("Expired", "It awaited verifiers for too long.".into()),
         Status::AwaitingVerifiers => ("Awaiting verifiers:", format!("Each signs with `fastset cosign {id}`.")),
-        Status::Pending => ("Pending", "It has no quorum yet, and may still settle. `fastset resume` waits on.".into()),
+        Status::Pending => ("Pending", "It has no quorum yet, and may still settle. Run `fastset resume`.".into()),
         Status::Stalled => ("Stalled", "Validators refuse it, yet it may still settle. Run `fastset recover`.".into()),
     };
     say!("{word} {id}");
