@@ -12,7 +12,7 @@ use fastset_index::PageRequest;
 use fastset_models::{Code, MAX_BODY_BYTES, MAX_PAGE_ITEMS, MAX_WAIT_SECONDS};
 use fastset_net::Client;
 use futures_util::StreamExt;
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
 
 use crate::{
     Gateway,
@@ -57,18 +57,6 @@ impl<T: DeserializeOwned> FromRequest<Arc<Gateway>> for Body<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self> {
-        let RawBody(bytes, share) = RawBody::from_request(request, gateway).await?;
-        Ok(Self(parse(&bytes)?, share))
-    }
-}
-
-/// A request's body in UTF-8, without a byte-order mark.
-pub(crate) struct RawBody(pub Bytes, pub Option<Share>);
-
-impl FromRequest<Arc<Gateway>> for RawBody {
-    type Rejection = Failure;
-
-    async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self> {
         let (bytes, share) = read(request, &gateway.guard).await?;
         let bytes = match bytes[..] {
             [0xef, 0xbb, 0xbf, ..] => bytes.slice(3..),
@@ -79,7 +67,7 @@ impl FromRequest<Arc<Gateway>> for RawBody {
             }
             _ => bytes,
         };
-        Ok(Self(bytes, share))
+        Ok(Self(parse(&bytes)?, share))
     }
 }
 
@@ -130,7 +118,7 @@ fn broken(error: axum::Error) -> Failure {
 }
 
 /// Parses a JSON object. Keeping track of the path is slow, so only a failed parse is repeated with it.
-pub(crate) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T> {
+fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
     if !json.trim_ascii_start().starts_with(b"{") {
         return Err(Failure::malformed("expected a JSON object"));
     }

@@ -6,7 +6,7 @@ use fastset_protocol::{
     Address, Digest, Message,
     decimal::{self, Decimal},
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::{Effect, Requirement};
@@ -47,16 +47,23 @@ pub struct SimulationRequest {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub bindings: BTreeMap<String, Binding>,
     /// The lane's next nonce, unless given.
-    #[serde(default, skip_serializing_if = "Option::is_none", with = "decimal::optional")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(serialize_with = "decimal::optional::serialize", deserialize_with = "given")]
     #[schema(value_type = Option<Decimal>)]
     pub nonce: Option<u64>,
     /// The gateway's clock, unless given. Milliseconds since 1970.
-    #[serde(default, skip_serializing_if = "Option::is_none", with = "decimal::optional")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(serialize_with = "decimal::optional::serialize", deserialize_with = "given")]
     #[schema(value_type = Option<Decimal>)]
     pub time: Option<u64>,
     /// Verifiers to count as having signed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub verifiers: Vec<Address>,
+}
+
+/// A `null` is refused, as the document says: it is more often a value that went missing than a wish for the default.
+fn given<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    decimal::deserialize(input).map(Some)
 }
 
 impl SimulationRequest {

@@ -11,23 +11,13 @@ use crate::{
 };
 
 impl Gateway {
-    /// A result for each entry, in order. An entry that could not be read keeps its failure.
-    pub(crate) async fn admit_batch(&self, entries: Vec<Result<Submission>>, terms: Terms) -> Vec<BatchResult> {
-        let mut results = Vec::with_capacity(entries.len());
+    /// A result for each submission, in order.
+    pub(crate) async fn admit_batch(&self, submissions: Vec<Submission>, terms: Terms) -> Vec<BatchResult> {
+        let mut results = vec![BatchResult { receipt: None, problem: None }; submissions.len()];
         let mut lanes = foldhash::HashMap::<_, Vec<_>>::default();
-        lanes.reserve(entries.len());
-        for (place, entry) in entries.into_iter().enumerate() {
-            let problem = match entry {
-                Ok(submission) => {
-                    lanes
-                        .entry(submission.message.account)
-                        .or_insert_with(|| Vec::with_capacity(1))
-                        .push((place, submission));
-                    None
-                }
-                Err(failure) => Some(*failure.0),
-            };
-            results.push(BatchResult { receipt: None, problem });
+        lanes.reserve(submissions.len());
+        for (place, submission) in submissions.into_iter().enumerate() {
+            lanes.entry(submission.message.account).or_insert_with(|| Vec::with_capacity(1)).push((place, submission));
         }
         let mut lanes: FuturesUnordered<_> = lanes.into_values().map(|lane| self.admit_lane(lane, terms)).collect();
         while let Some(outcomes) = lanes.next().await {

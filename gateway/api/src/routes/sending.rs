@@ -1,7 +1,5 @@
 //! Sending: messages, batches, verifiers' signatures, certificates and the faucet.
 
-use std::fmt;
-
 use axum::{
     extract,
     http::StatusCode,
@@ -11,15 +9,13 @@ use fastset_models::{Batch, BatchResults, Code, FaucetRequest, MAX_BATCH_ENTRIES
 use fastset_net::Client;
 use fastset_protocol::{Certificate, Digest, Submission, Verification};
 use fastset_proxy::Until;
-use serde::{Deserialize, Deserializer, de};
-use serde_json::value::RawValue;
 
 use super::State;
 use crate::{
     Gateway,
     admission::{Known, Terms, see_through},
     convert::count,
-    extract::{Body, Path, Query, RawBody, parse},
+    extract::{Body, Path, Query},
     guard::RUN_COST,
     reply::{Failure, Json, Result},
 };
@@ -65,61 +61,26 @@ async fn answer(gateway: &Gateway, receipt: Receipt) -> Response {
 
 /// Send several messages
 ///
-/// Each gets the receipt or the error that it would get alone, even one that is malformed. The messages of one
-/// account go in the order given, each once the one before has settled, so they may have consecutive nonces. Those
-/// that the wait leaves unsent get `wrong_nonce`.
+/// Each gets the receipt or the error that it would get alone. The messages of one account go in the order given,
+/// each once the one before has settled, so they may have consecutive nonces. Those that the wait leaves unsent get
+/// `wrong_nonce`. If any entry cannot be read, the error names it and nothing is sent.
 #[utoipa::path(post, path = "/v1/batches", tag = "sending", params(SendOptions), request_body = Batch,
     responses((status = 200, description = "A result for each.", body = BatchResults)))]
 pub(super) async fn submit_batch(
     extract::State(gateway): State,
     client: Client,
     Query(options): Query<SendOptions>,
-    RawBody(body, share): RawBody,
+    Body(Batch { submissions }, share): Body<Batch>,
 ) -> Result<Json<BatchResults>> {
     let terms = Terms::new(&options)?;
     gateway.check_lag()?;
-    let Entries { submissions: Bounded(entries) } = parse(&body)?;
-    if entries.len() > MAX_BATCH_ENTRIES {
+    if submissions.len() > MAX_BATCH_ENTRIES {
         return Err(Failure::new(Code::TooLarge, format!("a batch has at most {MAX_BATCH_ENTRIES} submissions")));
     }
-    let entries: Vec<_> = entries.iter().map(|entry| parse(entry.get().as_bytes())).collect();
-    let costs = entries.iter().map(|entry| 1 + entry.as_ref().map_or(0, extra_cost));
+    let costs = submissions.iter().map(|submission| 1 + extra_cost(submission));
     gateway.guard.charge(&client, costs.sum::<u32>().saturating_sub(1))?;
-    drop(body);
-    let admit = async move { (gateway.admit_batch(entries, terms).await, share) };
+    let admit = async move { (gateway.admit_batch(submissions, terms).await, share) };
     Ok(Json(BatchResults { results: see_through(admit).await.0 }))
-}
-
-#[derive(Deserialize)]
-struct Entries<'a> {
-    #[serde(borrow)]
-    submissions: Bounded<'a>,
-}
-
-/// A batch's entries, unparsed. It keeps no more than one over the limit, however many there are.
-struct Bounded<'a>(Vec<&'a RawValue>);
-
-impl<'a, 'de: 'a> Deserialize<'de> for Bounded<'a> {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_seq(Bounded(Vec::new()))
-    }
-}
-
-impl<'a, 'de: 'a> de::Visitor<'de> for Bounded<'a> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("an array of submissions")
-    }
-
-    fn visit_seq<A: de::SeqAccess<'de>>(mut self, mut entries: A) -> Result<Self, A::Error> {
-        while let Some(entry) = entries.next_element()? {
-            if self.0.len() <= MAX_BATCH_ENTRIES {
-                self.0.push(entry);
-            }
-        }
-        Ok(self)
-    }
 }
 
 /// Co-sign a message

@@ -75,6 +75,7 @@ async fn a_simulation_gives_a_message_ready_to_sign_and_bindings_stay_values() {
     assert_eq!(simulate("verify(to, 1)", json!({"verifiers": [address(2)]})).await.ok::<Simulation>().missing, []);
     simulate("transfer(to, 5000)", json!({})).await.problem(Code::InsufficientFunds);
     simulate("true", json!({"nonce": "0"})).await.problem(Code::WrongNonce);
+    simulate("true", json!({"nonce": null})).await.problem(Code::Malformed);
     simulate("time > 0", json!({"time": "5"})).await.problem(Code::BadTime);
     simulate("n > 0", json!({"bindings": {"n": {"int": "1; true"}}})).await.problem(Code::Malformed);
     let bomb = json!({"bindings": {"s": {"string": "x".repeat(100_000)}}});

@@ -76,7 +76,7 @@ async fn a_batch_gives_each_entry_its_own_result() {
         world.sign_at(1, 0, &pay(3, 1)),
         world.sign_at(2, 0, &pay(3, 5000)),
         world.sign_at(1, 1, &pay(3, 2)),
-        {"message": 7},
+        world.sign_at(5, 0, "true").message.sign(&key(6)),
         world.sign_at(1, 2, &pay(3, 4)),
         world.sign_at(2, 1, &pay(3, 8)),
     ]);
@@ -88,14 +88,18 @@ async fn a_batch_gives_each_entry_its_own_result() {
         _ => panic!("{result:?}"),
     };
     let words: Vec<_> = results.iter().map(word).collect();
-    assert_eq!(words, ["settled", "insufficient_funds", "settled", "malformed", "settled", "wrong_nonce"]);
+    assert_eq!(words, ["settled", "insufficient_funds", "settled", "bad_signature", "settled", "wrong_nonce"]);
     assert_eq!(world.balance(3).await, FUNDS + 7);
 
     world.cut(&[2, 3]);
     let batch = Batch { submissions: vec![world.sign_at(4, 0, "true"), world.sign_at(4, 1, "true")] };
     let results = world.post("/v1/batches?wait=0", &batch).await.ok::<BatchResults>().results;
     assert_eq!(results.iter().map(word).collect::<Vec<_>>(), ["pending", "wrong_nonce"]);
-    world.post("/v1/batches", &json!({"submissions": vec![0; 1001]})).await.problem(Code::TooLarge);
+    let good = world.sign_at(6, 0, "true");
+    let unreadable = world.post("/v1/batches", &json!({"submissions": [good, {"message": 7}]})).await;
+    assert!(unreadable.problem(Code::Malformed).detail.contains("`submissions[1].message`"));
+    world.get(&format!("/v1/messages/{}", good.message.id())).await.problem(Code::NotFound);
+    world.post("/v1/batches", &Batch { submissions: vec![good; 1001] }).await.problem(Code::TooLarge);
 }
 
 #[tokio::test]
