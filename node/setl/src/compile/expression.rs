@@ -166,9 +166,13 @@ impl Compiler<'_> {
             return self.own_member(expr, name);
         }
         let base = self.infer(&mut expr.operands[0])?;
+        // A template's proof covers its contracts, so no argument may turn the end of a list into an account's field.
+        let is_open = matches!(base, Known::Variable(index) if self.variables[index].is_open);
         let (kind, wanted, result) = match (name.of(self.text), self.settled(base.clone())) {
             ("owner", _) => (Kind::Owner, Type::Address, ADDRESS),
-            ("last", Known::Type(Type::List) | Known::Variable(_)) => (Kind::Last, Type::List, Known::Nothing),
+            ("last", known) if is_open || matches!(known, Known::Type(Type::List) | Known::Variable(_)) => {
+                (Kind::Last, Type::List, Known::Nothing)
+            }
             _ => (Kind::Member(name), Type::Address, Known::Nothing),
         };
         expr.kind = kind;

@@ -65,6 +65,8 @@ struct Variable {
     is_signers: bool,
     /// It stands alone as a statement, so it is code, or less likely a guard.
     stands_alone: bool,
+    /// It is a block's parameter with no declared type, so the template's arguments may be what decides it.
+    is_open: bool,
 }
 
 /// A name that every block of a template sees.

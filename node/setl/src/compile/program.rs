@@ -260,7 +260,8 @@ impl Compiler<'_> {
         let shared = self.variables.len();
         for parameter in &block.parameters {
             self.bind(&mut Binding { name: parameter.name, slot: 0 }, Known::Variable(self.variables.len()))?;
-            self.variables.push(Variable { ty: parameter.ty.clone(), ..Variable::default() });
+            let (ty, is_open) = (parameter.ty.clone(), parameter.ty.is_none());
+            self.variables.push(Variable { ty, is_open, ..Variable::default() });
         }
         self.statements(&mut block.body)?;
         let variables = self.variables.split_off(shared);

@@ -113,13 +113,13 @@ impl<'a> Walk<'a> {
         let truth = |fact: &Fact| if let Fact::Is(term, truth) = *fact { Some((term, truth)) } else { None };
         let (facts, terms): (Vec<_>, _) = (self.facts.iter().filter_map(truth).collect(), &mut self.analysis.terms);
         if self.program.parallel && self.rules.has(Rule::ParallelPinsDoNotCount) {
-            return Guards { facts, pins: Vec::new() };
+            return Guards { facts, pins: HashSet::default() };
         }
         let widest = if self.rules.has(Rule::PinsAreConstants) { Scope::Constant } else { Scope::Call };
         let equalities = facts.iter().filter(|(_, truth)| *truth).flat_map(|(term, _)| terms.equated(*term));
         let pinned =
             |(owner, pin)| (*terms.parts(owner).0 == Head::InstanceOwner && terms.scope(pin) <= widest).then_some(pin);
-        let mut pins: Vec<_> = equalities.filter_map(pinned).collect();
+        let mut pins: HashSet<_> = equalities.filter_map(pinned).collect();
         pins.extend((!self.kind.has_instance()).then(|| terms.make(Head::ContractOwner, &[])));
         Guards { facts, pins }
     }
@@ -351,10 +351,10 @@ impl<'a> Walk<'a> {
             keys.push(self.term(key));
         }
         keys.extend(member);
-        self.read(whole, root, base, &keys, usage)
+        self.read(whole, [place, root], base, &keys, usage)
     }
 
-    fn read(&mut self, whole: &Expr, root: &Expr, base: Term, keys: &[Term], usage: Use) -> Term {
+    fn read(&mut self, whole: &Expr, [place, root]: [&Expr; 2], base: Term, keys: &[Term], usage: Use) -> Term {
         match root.kind {
             Kind::Member(name) => return self.read_member(whole, root, name, base, keys, usage),
             Kind::Field(field) if whole.reading != Reading::Admission => {
@@ -370,8 +370,7 @@ impl<'a> Walk<'a> {
             _ => {}
         }
         let (terms, indexes) = (&mut self.analysis.terms, keys.len() - usize::from(usage == Use::Membership));
-        let entry =
-            keys[..indexes].iter().fold(base, |map, key| terms.make(function(&Kind::Index(None)), &[map, *key]));
+        let entry = entry(terms, place, base, &keys[..indexes]);
         match usage {
             Use::Value => entry,
             Use::Size => terms.make(function(&Kind::Size), &[entry]),
@@ -392,6 +391,13 @@ impl<'a> Walk<'a> {
         let keys = keys.iter().map(|term| self.key(*term)).collect();
         self.read_outside(whole, Target::Field { account, name, keys, usage, is_list: false })
     }
+}
+
+/// The term for `place`, given those for its root and its keys.
+fn entry(terms: &mut Terms, place: &Expr, root: Term, keys: &[Term]) -> Term {
+    let (Kind::Index(ty), Some((key, outer))) = (&place.kind, keys.split_last()) else { return root };
+    let map = entry(terms, &place.operands[0], root, outer);
+    terms.make(Head::Entry(ty.clone()), &[map, *key])
 }
 
 fn function(kind: &Kind) -> Head {

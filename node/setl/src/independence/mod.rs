@@ -13,6 +13,7 @@ mod term;
 use std::sync::{Arc, OnceLock};
 
 use fastset_protocol::Address;
+use foldhash::HashSet;
 
 pub(crate) use self::outside::{Hazard, Reader};
 pub use self::rule::Rule;
@@ -55,7 +56,7 @@ struct Guards {
     /// Each term with its truth value.
     facts: Vec<(Term, bool)>,
     /// Constants, each of which is in the lane that runs the block.
-    pins: Vec<Term>,
+    pins: HashSet<Term>,
 }
 
 #[derive(Clone)]

@@ -75,7 +75,7 @@ impl Reader {
     pub fn hazard(&self, account: &Account, program: &Arc<Program>, field: usize, steps: &mut u64) -> Option<Hazard> {
         let analysis = Analysis::of(program);
         analysis.accesses[field].iter().find_map(|access| {
-            *steps += 1 + analysis.blocks[access.block].pins.len() as u64;
+            *steps += 1;
             let Mode::Write(write) = access.mode else { return None };
             let apart = access.keys.iter().zip(&self.own_keys).any(|(key, own)| key.own && *own);
             let harmless = apart || (self.monotone && write.is_upward()) || !self.is_raced_by(access, account, program);
@@ -87,11 +87,11 @@ impl Reader {
     /// Whether a lane other than the reader's can make this write, once the account exists.
     fn is_raced_by(&self, write: &Access, account: &Account, program: &Program) -> bool {
         let analysis = Analysis::of(program);
-        let is_reader = |pin: &Term| self.lane.is_some_and(|lane| analysis.terms.literal(*pin) == Some(&lane.into()));
+        let reader = || analysis.terms.find(Head::Literal(self.lane?.into()), &[]);
         match program.blocks[write.block].kind {
             BlockKind::InstanceConstructor if account.instance.is_some() => false,
             kind if account.instance.is_some() || kind == BlockKind::Contract => self.lane != Some(account.lane()),
-            _ => !analysis.blocks[write.block].pins.iter().any(is_reader),
+            _ => !reader().is_some_and(|reader| analysis.blocks[write.block].pins.contains(&reader)),
         }
     }
 }

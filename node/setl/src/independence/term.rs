@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use crate::{
-    Value,
+    Type, Value,
     syntax::{Kind, Operator},
 };
 
@@ -29,11 +29,13 @@ pub(super) enum Head {
     Instance,
     InstanceOwner,
     Time,
-    /// A value of which nothing is known, numbered to tell it from others.
-    Unknown(usize),
+    /// A value of which nothing is known. Each such term differs from every other.
+    Unknown,
     Not,
     /// Of the comparisons, only `==` and `>=`: the others are written with those and `not`.
     Binary(Operator),
+    /// An entry, with the declared type of the map's values: that, and not `{}` itself, says what an absent one is.
+    Entry(Option<Type>),
     /// Any other function of its operands alone.
     Function(Discriminant<Kind>),
 }
@@ -59,20 +61,23 @@ pub(super) struct Terms {
     /// Each with its scope and its number of parts.
     nodes: Vec<(Node, Scope, u32)>,
     index: HashMap<Node, Term>,
+    /// They count down from the last index and have no nodes, as nested `if`s can make millions of them.
+    unknowns: usize,
 }
 
 impl Terms {
     pub fn unknown(&mut self) -> Term {
-        self.make(Head::Unknown(self.nodes.len()), &[])
+        self.unknowns += 1;
+        Term(usize::MAX - self.unknowns)
     }
 
     pub fn make(&mut self, head: Head, operands: &[Term]) -> Term {
-        let parts = operands.iter().fold(1, |sum: u32, operand| sum.saturating_add(self.nodes[operand.0].2));
+        let parts = operands.iter().fold(1, |sum: u32, operand| sum.saturating_add(self.size(*operand)));
         if parts > MOST_PARTS {
             return self.unknown();
         }
         let own = match head {
-            Head::Instance | Head::InstanceOwner | Head::Time | Head::Unknown(_) => Scope::Call,
+            Head::Instance | Head::InstanceOwner | Head::Time | Head::Unknown => Scope::Call,
             Head::Field(_) => Scope::State,
             _ => Scope::Constant,
         };
@@ -107,12 +112,18 @@ impl Terms {
     }
 
     pub fn parts(&self, term: Term) -> (&Head, &[Term]) {
-        let node = &self.nodes[term.0].0;
-        (&node.head, &node.operands)
+        match self.nodes.get(term.0) {
+            Some((node, ..)) => (&node.head, &node.operands),
+            None => (&Head::Unknown, &[]),
+        }
+    }
+
+    fn size(&self, term: Term) -> u32 {
+        self.nodes.get(term.0).map_or(1, |(.., parts)| *parts)
     }
 
     pub fn scope(&self, term: Term) -> Scope {
-        self.nodes[term.0].1
+        self.nodes.get(term.0).map_or(Scope::Call, |(_, scope, _)| *scope)
     }
 
     pub fn literal(&self, term: Term) -> Option<&Value> {

@@ -208,3 +208,38 @@ fn the_any_policy_admits_and_marks_what_is_not_proved() {
         ("unproved", &["set", "set"].map(String::from)[..])
     );
 }
+
+/// Both guards of each pair hold when both arguments are `{}`, whose absent entries are zeros of different types.
+#[test]
+fn equal_maps_of_different_types_do_not_make_guards_contradict() {
+    let pair = |first: &str, second: &str| format!("instance a{first}; s.add(p) }} b{second}; s.remove(p) }}");
+    let unproved = [
+        pair("(p : Int -> Int) { p[0] == 0", r#"(p : Int -> String) { p[0] == """#),
+        pair("(p : Int -> Claims) { p[0]", "(p : Int -> Bool) { not p[0]"),
+        pair("(p : Int -> Int -> Int) { p[0][0] == 0", "(p : Int -> Int -> Bytes) { p[0][0] == 0x"),
+    ];
+    assert_verdicts("T", "unproved", &unproved.each_ref().map(String::as_str));
+    assert_verdicts("T", "proved", &[&pair("(p : Int -> Int) { p[0] == 0", "(p : Int -> Int) { p[0] == 1")]);
+}
+
+#[test]
+fn an_argument_cannot_turn_the_end_of_a_list_into_another_accounts_field() {
+    let mut world = World::proved();
+    world.create("price", "ann", "contract(last : Int; set(n) { last := n })");
+    for body in ["p == A; claim(p.last)", "q = p; A != q; claim(q.last)"] {
+        let source = format!("T[A]: instance f(p) {{ {body} }}");
+        assert!(check(&source).unwrap().is_proved());
+        world.refuse(Type, "ann", &format!("T = template({source}); contract(T[price])"));
+        world.deploy("c", "ann", &source, "[1]");
+    }
+    world.deploy("c", "ann", "T[A]: f(p : Address) { transfer(A, 0); claim(A.last); admit p.last == 0 }", "price");
+    world.send("ann", "c.f(price)");
+}
+
+#[test]
+fn a_field_whose_writers_are_pinned_to_the_reader_may_be_read_exactly() {
+    let mut world = World::proved();
+    world.create("c", "ann", "contract(n : Int; instance set(v) { instance.owner == ben; n := v })");
+    world.send("ben", "c.n == 0");
+    world.refuse(Unproved, "ann", "c.n == 0");
+}
