@@ -50,9 +50,10 @@ impl Machine<'_> {
         let quorum = reachable_quorum(quorum, signers.len(), listed.len())?;
         let signed =
             signed.iter().filter(|signer| signers.binary_search(signer).is_ok()).collect::<BTreeSet<_>>().len();
+        let comparison = meter::STEP + signers.len() as u64 * meter::CODED_BYTE;
         let requirement = Requirement { signers, quorum, signed };
         if signed < quorum {
-            self.store.meter.charge(self.outcome.missing.len() as u64 * meter::STEP)?;
+            self.store.meter.charge(self.outcome.missing.len() as u64 * comparison)?;
             if !self.outcome.missing.contains(&requirement) {
                 self.outcome.missing.push(requirement);
             }

@@ -60,7 +60,17 @@ impl Cell {
 
 impl Store<'_> {
     fn cell(&mut self, key: Vec<u8>) -> Result<Option<Cell>> {
-        Ok(self.decoded::<Row>(key)?.map(|(_, cell)| cell))
+        let cell = self.decoded::<Row>(key)?.map(|(_, cell)| cell);
+        self.charge_parts(None, cell.as_ref()).map(|()| cell)
+    }
+
+    /// Two bytes of a row can hold a part that takes an allocation, so nested values are charged by their measure.
+    /// No commuting write stores one in a cell, so other lanes cannot change this charge. The price of a key that the
+    /// run itself supplied is paid beforehand, whether or not the row exists.
+    fn charge_parts(&mut self, key: Option<&Value>, cell: Option<&Cell>) -> Result<()> {
+        let value = if let Some(Cell::Value(value)) = cell { Some(value) } else { None };
+        let nested = key.into_iter().chain(value).map(Value::measure).filter(|measure| measure.depth > 0);
+        self.meter.charge(nested.map(|measure| measure.bytes * meter::CODED_BYTE).sum())
     }
 
     fn charged_cell(&mut self, place: &Place) -> Result<Option<Cell>> {
@@ -134,7 +144,7 @@ impl Store<'_> {
     fn entries(&mut self, collection: &Place, size: u64) -> Result<Vec<(Value, Cell)>> {
         let keys = self.keys_under(&collection.entries_prefix(), size)?;
         let entry = |key| match self.decoded::<Row>(key)? {
-            Some((Some(key), cell)) => Ok((key, cell)),
+            Some((Some(key), cell)) => self.charge_parts(Some(&key), Some(&cell)).map(|()| (key, cell)),
             _ => Err(damaged()),
         };
         keys.into_iter().map(entry).collect()
@@ -308,7 +318,9 @@ impl Store<'_> {
     }
 
     fn page_entry(&mut self, collection: &Place, row_key: &[u8], row: &[u8]) -> Result<PageEntry> {
-        match (decode::<Row>(row)?, row_key.last_chunk()) {
+        let row = decode::<Row>(row)?;
+        self.charge_parts(row.0.as_ref(), Some(&row.1))?;
+        match (row, row_key.last_chunk()) {
             ((Some(key), cell), _) => {
                 Ok(PageEntry { content: self.summarized(&collection.entry(key.clone()), Some(cell))?, key })
             }

@@ -1,6 +1,6 @@
 //! No text overflows the stack or keeps a validator busy.
 
-use fastset_protocol::MAX_CLAIMS_BYTES;
+use fastset_protocol::{Address, Digest, Kind, MAX_CLAIMS_BYTES};
 use fastset_setl::{Content, ErrorKind::*, Stage, Value, check, highlight, limits, substitute};
 
 use crate::world::World;
@@ -170,4 +170,29 @@ fn the_checker_gives_up_on_too_many_accesses() {
     let writes: String = (0..1_000).map(|key| format!("m[{key}] += 1;")).collect();
     let verdict = check(&format!("BIG: m : Int -> Int; instance f() {{ {writes} }}")).unwrap();
     assert_eq!(verdict.obstacles.iter().map(|finding| &*finding.code).collect::<Vec<_>>(), ["E703"]);
+}
+
+/// Such a value takes two bytes a part in its row, and forty times that in memory.
+#[test]
+fn a_stored_value_is_charged_for_its_parts() {
+    let mut world = World::proved();
+    let source = "l : List; s : Set; m : Int -> Claims;
+        put(x) { l.next(x); s.add(x); m[0] := (claim(x)) } clear() { s := {}; }";
+    let parts = 1_200;
+    for (name, item) in [("small", "[]".to_owned()), ("large", format!("[{}]", "{},".repeat(parts)))] {
+        world.create(name, "ann", &format!("c = contract({source}); c.put({item})"));
+    }
+    for text in ["size(c.l[0]) >= 0", "size(c.l.last) >= 0", "0 in c.m", "c.clear()"] {
+        let work = |name| world.work(&world.engine, "ann", &format!("c = {name}; {text}"));
+        assert!(work("large") >= work("small") + 50 * parts as u64, "{text}");
+    }
+}
+
+#[test]
+fn unmet_verifies_are_charged_for_comparing_their_signers() {
+    let world = World::proved();
+    let user = |seed: u32| Address::new(Kind::User, Digest::of(&seed.to_be_bytes()).0).to_string();
+    let signers = (0..400).map(user).collect::<Vec<_>>().join(",");
+    let verifies: String = (1..=400).map(|quorum| format!("verify(s, {quorum});")).collect();
+    assert_eq!(world.refuse(TooComplex, "ann", &format!("s = {{{signers}}}; {verifies}")).code, "E304");
 }
