@@ -64,7 +64,6 @@ pub struct Certificate {
     /// The sender's signature. The voters checked it, so a certificate's validity does not depend on it.
     pub signature: Signature,
     /// 0, unless the lane was recovered.
-    #[schema(maximum = 32)]
     pub round: u32,
     pub votes: Vec<Vote>,
 }

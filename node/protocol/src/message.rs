@@ -57,8 +57,13 @@ pub struct Submission {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub verifiers: Vec<Verification>,
     /// Present only when the message is sent in a later round, to recover a locked lane.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "given")]
     pub retry: Option<Retry>,
+}
+
+/// An absent field is left out. As the OpenAPI document says, it is never `null`.
+fn given<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Retry>, D::Error> {
+    Retry::deserialize(input).map(Some)
 }
 
 impl Submission {

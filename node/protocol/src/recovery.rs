@@ -26,7 +26,6 @@ pub struct Close {
     #[serde(with = "decimal")]
     #[schema(value_type = Decimal)]
     pub nonce: u64,
-    #[schema(maximum = 32)]
     pub round: u32,
     /// The owner's signature on `fastset/1 close {network} {account} {nonce} {round}`.
     pub signature: Signature,
@@ -49,7 +48,6 @@ fn close_text(network: &Digest, account: &Address, nonce: u64, round: u32) -> St
 /// A vote that a validator cast, as its report lists it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ReportedVote {
-    #[schema(maximum = 32)]
     pub round: u32,
     pub id: Digest,
     pub vote: Vote,
@@ -63,7 +61,6 @@ pub struct Report {
     #[serde(with = "decimal")]
     #[schema(value_type = Decimal)]
     pub nonce: u64,
-    #[schema(maximum = 32)]
     pub round: u32,
     /// In rising order of round.
     pub votes: Vec<ReportedVote>,
@@ -108,7 +105,6 @@ fn report_text(network: &Digest, account: &Address, nonce: u64, round: u32, vote
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Retry {
     /// One more than the round that was closed.
-    #[schema(maximum = 32)]
     pub round: u32,
     /// The owner's signature on `fastset/1 retry {id} {round}`.
     pub signature: Signature,

@@ -29,6 +29,8 @@ async fn every_bad_request_gets_a_problem_document() {
         Reply::to(world.posting("/v1/messages").body(body.to_owned())).await.problem(Code::Malformed);
     }
     let mut submission = json!(world.sign(1, "true").await);
+    submission["retry"] = json!(null);
+    world.post("/v1/messages", &submission).await.problem(Code::Malformed);
     submission["message"]["nonce"] = 0.into();
     assert!(world.post("/v1/messages", &submission).await.problem(Code::Malformed).detail.contains("`message.nonce`"));
     for path in ["/v1", "/v1/", "/v1/nowhere", "/v1/accounts/a/b/c/d"] {
