@@ -8,7 +8,6 @@ set -euo pipefail
 
 root=$(cd "$(dirname "$0")/../.." && pwd)
 scratch=$root/target/mutants
-profile=${PROFILE:-dev}
 wanted=" $* "
 tried=0
 missed=0
@@ -34,6 +33,11 @@ replace() {
     printf '%s\n' "${text%%"$2"*}$3${text#*"$2"}" >"$file"
 }
 
+in_scratch() {
+    (cd "$scratch/source" && "${CARGO:-cargo}" "$1" --quiet --package fastset-sim --profile "${PROFILE:-dev}" \
+        --target-dir "$scratch/target" "${@:2}")
+}
+
 # mutant NAME RULE WAIVED [FILE OLD NEW]...
 # The waived rules would catch the fault at once. Going past them shows that it does real harm.
 mutant() {
@@ -45,12 +49,11 @@ mutant() {
         replace "$1" "$2" "$3"
         shift 3
     done
-    (cd "$scratch/source" && "${CARGO:-cargo}" build --quiet --package fastset-sim \
-        --profile "$profile" --target-dir "$scratch/target" 2>"$scratch/build.log") || {
+    in_scratch build 2>"$scratch/build.log" || {
         cat "$scratch/build.log" >&2
         exit 2
     }
-    verdict=$("$scratch/target/${profile/#dev/debug}/fastset-sim" "${SEEDS:-0..3000}" ${waived:+--waive "$waived"} || true)
+    verdict=$(in_scratch run -- "${SEEDS:-0..3000}" ${waived:+--waive "$waived"} 2>>"$scratch/build.log" || true)
     tried=$((tried + 1))
     if [[ $verdict == "seed "*" breaks $rule "* ]]; then
         echo "caught  $name: ${verdict%%$'\n'*}"
