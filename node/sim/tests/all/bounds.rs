@@ -2,70 +2,11 @@
 
 use std::sync::Arc;
 
-use fastset_protocol::{Allocation, Close, Digest, Fees, Genesis, Message, Network, SecretKey, merkle};
+use fastset_protocol::{Close, Fees};
 use fastset_proxy::Channel;
-use fastset_validator::{
-    Answer, Ballot, Certified, Code, Done, Limits, Proposal, Refusal, Reply, Request, VoteBatch, Work,
-    store::MemoryStore,
-};
+use fastset_validator::{Limits, Reply, Request, Work};
 
-fn key(number: usize) -> SecretKey {
-    SecretKey::from_seed(Digest::of(&number.to_be_bytes()).0)
-}
-
-/// Validators and owners share the first keys.
-fn network(validators: usize, owners: usize, fees: Fees) -> Network {
-    let balances = (0..owners).map(|owner| Allocation { address: key(owner).address(), amount: 1000 }).collect();
-    let mut genesis = Genesis::new((0..validators).map(|index| key(index).address()), balances);
-    genesis.fees = fees;
-    Network::new(genesis).unwrap()
-}
-
-fn proposal(network: &Network, owner: usize, nonce: u64) -> Arc<Proposal> {
-    let (key, claims) = (key(owner), "claim(1)".into());
-    Arc::new(Message { network: network.id(), account: key.address(), nonce, time: 0, claims }.sign(&key).into())
-}
-
-fn batch(network: &Network, validator: usize, proposals: &[Arc<Proposal>]) -> Arc<VoteBatch> {
-    let leaves = proposals.iter().map(|proposal| merkle::leaf(&proposal.signed.id(), 0)).collect();
-    VoteBatch::sign(&network.id(), leaves, 0, &key(validator)).unwrap()
-}
-
-fn certificates(proposals: &[Arc<Proposal>], batches: &[Arc<VoteBatch>]) -> Vec<Arc<Certified>> {
-    let ballots = |index| batches.iter().map(|batch| Ballot::in_batch(batch.clone(), index).unwrap()).collect();
-    let certify = |(one, index): (&Arc<Proposal>, u32)| Certified {
-        signed: one.signed.clone(),
-        round: 0,
-        ballots: ballots(index),
-    };
-    proposals.iter().zip(0..).map(certify).map(Arc::new).collect()
-}
-
-fn validator(network: &Network) -> fastset_validator::Core {
-    fastset_validator::Core::open(Arc::new(MemoryStore::default()), network.clone(), key(0), Limits::default()).unwrap()
-}
-
-fn gateway(network: &Network, limits: Limits) -> fastset_proxy::Core {
-    fastset_proxy::Core::open(Arc::new(MemoryStore::default()), network.clone(), limits).unwrap()
-}
-
-/// Takes a turn. The first `voters` vote for what they are sent, and the rest refuse. It gives what the last was sent.
-fn half_sign(gateway: &mut fastset_proxy::Core, voters: usize, now_ms: u64) -> (Vec<Arc<VoteBatch>>, usize) {
-    let (network, mut batches, mut sent_to_last) = (gateway.replica().network().clone(), Vec::new(), 0);
-    for (validator, channel, request) in gateway.turn(now_ms).unwrap().requests {
-        let Request::Work(Work { proposals, .. }) = request else { continue };
-        let signed = (validator < voters).then(|| batch(&network, validator, &proposals));
-        let answer = |index| match &signed {
-            Some(batch) => Answer::Vote(Ballot::in_batch(batch.clone(), index).unwrap()),
-            None => Answer::Refused(Box::new(Refusal::new(Code::Conflict, "a rival"))),
-        };
-        let done = Done { proposals: (0..proposals.len() as u32).map(answer).collect(), ..Done::default() };
-        gateway.replied(validator, channel, Some(Reply::Work(done)), now_ms).unwrap();
-        batches.extend(signed);
-        sent_to_last += if validator + 1 == network.committee().size() { proposals.len() } else { 0 };
-    }
-    (batches, sent_to_last)
-}
+use crate::cores::{batch, certificates, gateway, half_sign, key, network, proposal, validator};
 
 #[test]
 fn a_lying_log_cannot_fill_a_gateway() {
@@ -93,8 +34,8 @@ fn half_signed_messages_never_silence_a_gateway() {
     let mut gateway = gateway(&network, Limits::default());
     let proposals: Vec<_> = (0..750).map(|owner| proposal(&network, owner, 0)).collect();
     assert!(gateway.submit(&proposals, 0).unwrap().iter().all(Result::is_ok));
-    assert_eq!(half_sign(&mut gateway, 42, 0).1, 750);
-    assert!(half_sign(&mut gateway, 42, 1000).1 > 0);
+    assert_eq!(half_sign(&mut gateway, 42, 64, 0).1, 750);
+    assert!(half_sign(&mut gateway, 42, 64, 1000).1 > 0);
 }
 
 #[test]
@@ -102,7 +43,7 @@ fn votes_that_wait_do_not_keep_their_batches_alive() {
     let network = network(4, 1, Fees::NONE);
     let mut gateway = gateway(&network, Limits::default());
     gateway.submit(&[proposal(&network, 0, 0)], 0).unwrap();
-    let (mut batches, _) = half_sign(&mut gateway, 2, 0);
+    let (mut batches, _) = half_sign(&mut gateway, 2, 4, 0);
     gateway.turn(1000).unwrap();
 
     let (mut validator, early) = (validator(&network), [proposal(&network, 0, 5)]);

@@ -1,3 +1,5 @@
 mod bounds;
+mod cores;
+mod locks;
 mod sabotage;
 mod seeds;
