@@ -3,11 +3,12 @@
 #
 #   node/sim/mutants.sh [NAME...]
 #
-# SEEDS is the range to try (0..3000), PROFILE is cargo's (dev), and CARGO is the command to build with.
+# SEEDS is the range to try (0..3000), PROFILE is cargo's (dev), CARGO is the command to build with, and SCRATCH is the
+# absolute path of the folder for the copy and its build (target/mutants).
 set -euo pipefail
 
 root=$(cd "$(dirname "$0")/../.." && pwd)
-scratch=$root/target/mutants
+scratch=${SCRATCH:-$root/target/mutants}
 wanted=" $* "
 tried=0
 missed=0
