@@ -16,7 +16,7 @@ missed=0
 # Only files that differ are copied, so cargo rebuilds only what the last mutant touched.
 restore() {
     git -C "$root" ls-files -z | while IFS= read -r -d '' file; do
-        cmp -s "$root/$file" "$scratch/source/$file" && continue
+        cmp -s "$root/$file" "$scratch/source/$file" 2>/dev/null && continue
         mkdir -p "$(dirname "$scratch/source/$file")"
         rm -f "$scratch/source/$file"
         cp -P "$root/$file" "$scratch/source/$file"
