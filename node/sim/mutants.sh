@@ -69,7 +69,8 @@ mutant vote-before-sync one-vote durable,true-word,progress \
     node/validator/src/voter/mod.rs 'self.replica.commit(0).map(drop)' 'Ok(())' \
     node/validator/src/voter/mod.rs '        let works =' '        self.replica.commit(0)?; let works ='
 
-mutant small-quorum one-certificate quorum,progress,outlook \
+# A node that meets certificates for two messages halts, which is what `healthy` sees.
+mutant small-quorum healthy quorum,progress,outlook \
     node/protocol/src/committee.rs 'self.size() - self.faults()' 'self.size() - self.faults() - 1'
 
 # "Nobody has a quorum of votes, so unlock."
