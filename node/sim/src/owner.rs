@@ -20,6 +20,7 @@ use crate::{
 /// How long an owner waits before it first looks into its lane, and the longest between two looks.
 const FIRST_PATIENCE_MS: u64 = 700;
 const LONGEST_PATIENCE_MS: u64 = 3000;
+const BEAT_MS: u64 = 300;
 /// After this many recoveries on a healed network have chosen a message that has perished, the lane is locked.
 const FUTILE_RECOVERIES: usize = 2;
 
@@ -80,7 +81,11 @@ impl Owner {
 
 impl World {
     pub(crate) fn wake(&mut self, index: usize) -> Result<(), StoreError> {
-        self.within(self.plan.think_ms, Event::Wake(index));
+        // Owners who race all act on the same beat.
+        match self.plan.has_races {
+            true => self.after(BEAT_MS - self.tally.now_ms % BEAT_MS, Event::Wake(index)),
+            false => self.within(self.plan.think_ms, Event::Wake(index)),
+        }
         let gateway = self.dice.below(self.plan.gateways);
         if self.owners[index].is_rogue {
             return self.scheme(index, gateway);

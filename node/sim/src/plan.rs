@@ -39,6 +39,8 @@ pub(crate) struct Plan {
     pub skew_percent: u64,
     pub stranger_percent: u64,
     pub tight_percent: u64,
+    /// How often the validator that is furthest behind is shown the newest certificates.
+    pub leap_percent: u64,
 }
 
 impl Plan {
@@ -53,15 +55,16 @@ impl Plan {
         dice.shuffle(&mut vices);
         let policy = dice.one_of(&[Policy::Proved, Policy::Proved, Policy::Any]);
         let has_races = policy == Policy::Any && dice.chance(70);
-        let mut apps: Vec<_> = (0..dice.below(3)).map(|_| &APPS[dice.below(APPS.len())]).collect();
+        let mut apps: Vec<_> =
+            (0..dice.below(if has_races { 2 } else { 3 })).map(|_| &APPS[dice.below(APPS.len())]).collect();
         apps.extend(has_races.then(|| &RACES[dice.below(RACES.len())]));
         Self {
             validators,
             faults,
             vices,
-            gateways: dice.one_of(&[1, 2, 2, 3]),
+            gateways: dice.one_of(if has_races { &[2, 3] } else { &[1, 2, 2, 3] }),
             owners: dice.one_of(&[3, 4, 5]),
-            rogue_percent: dice.one_of(&[0, 25, 25, 60]),
+            rogue_percent: dice.one_of(if has_races { &[0, 25] } else { &[0, 25, 25, 60] }),
             policy,
             has_races,
             has_fees: dice.chance(50),
@@ -80,6 +83,7 @@ impl Plan {
             skew_percent: dice.one_of(&[0, 5, 25]),
             stranger_percent: dice.one_of(&[0, 10, 40]),
             tight_percent: dice.one_of(&[0, 40, 100]),
+            leap_percent: dice.one_of(&[0, 30, 70]),
         }
     }
 
@@ -93,8 +97,8 @@ impl Plan {
         let mut limits = Limits::default();
         limits.timeout_ms = self.timeout_ms;
         limits.cached_accounts = dice.one_of(&[0, 1000]);
+        limits.presettled_bytes = dice.one_of(&[0, 1, 3000, limits.presettled_bytes]);
         if dice.chance(self.tight_percent) {
-            limits.presettled_bytes = dice.one_of(&[0, 1, 3000]);
             limits.in_flight_bytes = dice.one_of(&[1, 3000, 8000]);
         }
         limits

@@ -134,6 +134,21 @@ impl World {
         self.call(Caller::Stranger, validator, Request::Work(work));
     }
 
+    /// Gives the validator that is furthest behind the newest certificate of each lane, mostly where it must wait.
+    pub(crate) fn show_newest(&mut self) {
+        let honest = self.validators.iter().filter(|one| one.vices.is_none()).filter_map(|one| one.core.as_ref());
+        let Some(core) = honest.min_by_key(|core| core.status().height) else { return };
+        let (validator, ledger, mut certificates) = (core.index(), core.ledger(), Vec::new());
+        for owner in 0..self.owners.len() {
+            let (lane, next) = self.observer.next_place(self.owners[owner].lane);
+            let is_early = ledger.account(&lane).is_ok_and(|account| account.nonce + 1 < next);
+            if is_early || next > 0 && self.dice.chance(15) {
+                certificates.extend(self.hidden_certificate((lane, next - 1)));
+            }
+        }
+        self.call(Caller::Stranger, validator, Request::Work(Work { certificates, ..Work::default() }));
+    }
+
     /// One move of a stranger, against any owner's lane.
     pub(crate) fn meddle(&mut self) {
         let lane = self.owners[self.dice.below(self.owners.len())].lane;

@@ -29,6 +29,9 @@ impl World {
         if self.dice.chance(self.plan.stranger_percent) {
             self.meddle();
         }
+        if self.dice.chance(self.plan.leap_percent) {
+            self.show_newest();
+        }
     }
 
     /// Usually one node, and now and then all of them: f bounds the liars, and not those who crash.
@@ -49,6 +52,15 @@ impl World {
         self.partition = (self.partition.is_none() || self.dice.chance(30)).then_some(partition);
         self.tally.saw_if(self.partition.is_some(), Sight::Partition);
         self.tally.note(|| format!("the partition is {:?}", self.partition));
+    }
+
+    /// Sometimes the network starts with one honest validator cut off, which so falls far behind.
+    pub(crate) fn start_storm(&mut self) {
+        if self.dice.chance(self.plan.leap_percent) {
+            self.partition =
+                Some(Partition { cut_off: self.honest_nodes().into_iter().take(1).collect(), is_one_way: false });
+        }
+        self.storm();
     }
 
     fn set_clock(&mut self) {

@@ -135,7 +135,7 @@ impl World {
             self.within(self.plan.tick_ms, Event::Tick(node));
         }
         (0..self.owners.len()).for_each(|owner| self.within(self.plan.think_ms, Event::Wake(owner)));
-        self.after(0, Event::Storm);
+        self.start_storm();
         self.after(self.plan.storm_ms, Event::Heal);
         while !self.is_over && self.tally.breach.is_none() {
             let ((at_ms, _), event) = self.events.pop_first().expect("ticks never end");
