@@ -3,10 +3,12 @@
 #![cfg(unix)]
 
 mod audit;
+mod bench;
 mod contracts;
 mod crashes;
 mod disk;
 mod faults;
+mod formats;
 mod gateways;
 mod public;
 mod recovery;

@@ -94,7 +94,8 @@ async fn measure(args: &Args) -> anyhow::Result<Report> {
 
     let cast = Arc::new(Cast::fund(&client, network.id, args).await?);
     let sender = Arc::new(Sender::new(&url, cast.clone(), args)?);
-    let idle = sender.one_by_one(IDLE_SAMPLES).await?;
+    let idle =
+        sender.one_by_one(args.messages.map_or(IDLE_SAMPLES, |messages| IDLE_SAMPLES.min(messages as usize))).await?;
     network::await_everywhere(&client).await?;
     let bytes_before = processes.as_ref().map(Processes::bytes_on_disk);
 

@@ -1,0 +1,21 @@
+//! The benchmark counts what it sends and checks it. How fast it goes is no concern of a test.
+
+use fastset_e2e::{run, text};
+use serde_json::Value;
+
+#[tokio::test]
+async fn the_benchmark_settles_and_checks_every_kind_of_load() {
+    let loads: [&[&str]; 2] =
+        [&["--batch", "7", "--token", "--transfers", "3"], &["--processes", "--hot", "--rate", "200"]];
+    for load in loads {
+        let folder = tempfile::tempdir().unwrap();
+        let common = ["bench", "--json", "--messages", "50", "--accounts", "20", "--data", text(folder.path())];
+        let report: Value = serde_json::from_str(&run(&[&common, load].concat()).await.success()).unwrap();
+        for (name, count) in [("messages", 50), ("balances_checked", 20), ("certificates_checked", 20)] {
+            assert_eq!(report[name], count, "{report}");
+        }
+        for name in ["settled_per_second", "limit_per_second", "latency_p50_ms"] {
+            assert!(report[name].is_number(), "{report}");
+        }
+    }
+}

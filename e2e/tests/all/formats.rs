@@ -1,0 +1,41 @@
+//! What a release stored still opens, whole, and can be built on.
+
+use std::{path::Path, process::Command};
+
+use fastset_e2e::{Gateway, run, text};
+use fastset_models::MessageFilter;
+use fastset_protocol::Network;
+use serde_json::Value;
+
+#[tokio::test]
+async fn a_network_and_a_wallet_of_format_1_open_whole_and_settle_more() {
+    let folder = tempfile::tempdir().unwrap();
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1.tar.gz");
+    assert!(Command::new("tar").args(["-xzf", text(&archive), "-C", text(folder.path())]).status().unwrap().success());
+    let (data, wallet) = (folder.path().join("data"), folder.path().join("wallet"));
+    let gateway = Gateway::dev(&data, &[]).await;
+    let fastset = async |command: &[&str]| {
+        let place = ["--wallet", text(&wallet), "--gateway", &gateway.url];
+        run(&[&command[..1], &place, &command[1..]].concat()).await.success()
+    };
+    fastset(&["network", "trust", text(&data.join("genesis.json"))]).await;
+
+    let network = Network::new(gateway.client.genesis().await.unwrap()).unwrap();
+    let history = gateway.client.messages(&MessageFilter::default()).page().await.unwrap().items;
+    assert_eq!(history.len(), 5);
+    for receipt in history {
+        let certificate = gateway.client.certificate(&receipt.id, Default::default()).await.unwrap().unwrap();
+        assert_eq!(network.committee().check(&certificate), Ok(receipt.id));
+    }
+    let carol = fastset(&["key", "show", "carol"]).await.trim().parse().unwrap();
+    let lane = serde_json::to_value(gateway.client.lane(&carol).await.unwrap()).unwrap();
+    assert_eq!(lane["rivals"][0]["message"]["claims"], r#"claim("half-signed")"#, "{lane}");
+
+    fastset(&["pay", "bob", "5"]).await;
+    fastset(&["call", "coin", "send", "bob", "3"]).await;
+    let query =
+        r#"[balanceOf(alice), balanceOf(bob), coin.balance[bob], coin.name, isSettled(alice, claim("kept", 1))]"#;
+    let found: Value = serde_json::from_str(&fastset(&["query", query, "--json"]).await).unwrap();
+    assert_eq!(found["value"], serde_json::json!(["970", "30", "10", "Coin", true]));
+    run(&["audit", "--gateway", &gateway.url]).await.success();
+}
