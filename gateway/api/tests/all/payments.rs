@@ -103,6 +103,20 @@ async fn a_batch_gives_each_entry_its_own_result() {
 }
 
 #[tokio::test]
+async fn a_batch_leaves_out_effects_once_its_answer_is_large() {
+    let world = World::new().await;
+    let (text, sixteen) = ("x".repeat(100), |name: &str| [name; 16].join(", "));
+    let values = format!("s = \"{text}\"; t = [{}]; u = [{}];", sixteen("s"), sixteen("t"));
+    // Its effects take about half a megabyte.
+    let heavy = world.sign(1, &format!("{values} {}", "claim(u);".repeat(20))).await;
+    let batch = Batch { submissions: vec![heavy; 24] };
+    let results = world.post(&format!("/v1/batches?{PATIENT}"), &batch).await.ok::<BatchResults>().results;
+    let receipts: Vec<Receipt> = results.into_iter().map(|result| result.receipt.unwrap()).collect();
+    assert!(receipts.iter().all(|receipt| receipt.status == Status::Settled && receipt.certificate.is_some()));
+    assert!(receipts[0].effects.is_some() && receipts[23].effects.is_none() && receipts[23].created.is_some());
+}
+
+#[tokio::test]
 async fn lists_are_filtered_and_paged() {
     let world = World::new().await;
     let mut sent = Vec::new();
