@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use fastset_index::{MAX_PAGE_ITEMS, PageRequest, Parked, ParkedFilter, ParkedLane, ParkedState};
 use fastset_models::Code;
-use fastset_protocol::Kind;
+use fastset_protocol::{Address, Digest, Kind};
 use tokio::time::{sleep, timeout};
 
 use super::{Known, Terms, lookup::is_past};
@@ -53,21 +53,42 @@ impl Gateway {
         loop {
             let page = self.queue.lanes(after, MAX_PAGE_ITEMS).await?;
             for ParkedLane { id, account, nonce, .. } in page.items {
-                if !is_past(&self.proxy.ledger(), &account, nonce)? {
-                    continue;
-                }
-                let has_settled = self.proxy.ledger().position_of(&id)?.is_some();
-                if has_settled {
-                    self.queue.remove(&id).await?;
-                } else {
-                    self.queue.end(&id, ParkedState::Superseded, now_ms()).await?;
-                }
+                self.end_if_past(id, account, nonce).await?;
             }
             after = page.next;
             if after.is_none() {
                 return Ok(());
             }
         }
+    }
+
+    /// Ends one lane's messages whose nonce is used, so that they no longer count against its share of the queue.
+    pub(super) async fn tidy_lane(&self, account: Address) -> Result<()> {
+        let filter = ParkedFilter { account: Some(account), verifier: None };
+        let mut request = PageRequest::first(MAX_PAGE_ITEMS);
+        loop {
+            let page = self.queue.list(&filter, request, now_ms()).await?;
+            for Parked { id, submission, .. } in page.items {
+                self.end_if_past(id, account, submission.message.nonce).await?;
+            }
+            request.cursor = page.next;
+            if request.cursor.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn end_if_past(&self, id: Digest, account: Address, nonce: u64) -> Result<()> {
+        if !is_past(&self.proxy.ledger(), &account, nonce)? {
+            return Ok(());
+        }
+        let has_settled = self.proxy.ledger().position_of(&id)?.is_some();
+        if has_settled {
+            self.queue.remove(&id).await?;
+        } else {
+            self.queue.end(&id, ParkedState::Superseded, now_ms()).await?;
+        }
+        Ok(())
     }
 
     /// Sends the messages whose last signature was stored, and no more. It tells whether none is left.

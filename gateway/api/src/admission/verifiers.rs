@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use fastset_index::{Parked, ParkedState};
+use fastset_index::{Parked, ParkedState, QueueLimit};
 use fastset_models::Code;
 use fastset_protocol::{Digest, Submission, Verification};
 use fastset_proxy::Until;
@@ -67,6 +67,12 @@ impl Gateway {
         let Outcome { missing, reads_time, .. } = self.assess(submission).await?;
         let behind_ms = self.proxy.network().genesis().time_window.behind_ms;
         let stale_at_ms = reads_time.then(|| submission.message.time.saturating_add(behind_ms));
+        let parked = self.queue.park(submission, &missing, stale_at_ms, now_ms()).await;
+        if !matches!(parked, Err(fastset_index::Error::Full(QueueLimit::PerAccount(_)))) {
+            return Ok(parked?);
+        }
+        // The lane's share may be held by messages that have ended since the queue was last tended.
+        self.tidy_lane(submission.message.account).await?;
         Ok(self.queue.park(submission, &missing, stale_at_ms, now_ms()).await?)
     }
 

@@ -129,3 +129,14 @@ async fn a_last_signature_that_finds_the_message_invalid_gets_that_error() {
     let unmeetable = world.sign(1, &format!("verify({{{}}}, 2)", address(2))).await;
     world.submit(&unmeetable).await.problem(Code::InvalidClaim);
 }
+
+#[tokio::test]
+async fn a_lanes_share_of_the_queue_is_free_as_soon_as_its_nonce_is_used() {
+    let world = World::new().await;
+    for number in 0..world.queue.limits().max_per_account {
+        hold(&world, 1, &format!("claim({number}); {}", guarded())).await;
+    }
+    world.submit(&world.sign(1, &guarded()).await).await.problem(Code::RateLimited);
+    world.settle(1, &pay(2, 1)).await;
+    hold(&world, 1, &guarded()).await;
+}
