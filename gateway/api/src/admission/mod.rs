@@ -12,7 +12,7 @@ use std::{pin::Pin, time::Duration};
 use fastset_models::{Code, Receipt, SendOptions, Status};
 use fastset_protocol::Submission;
 use fastset_proxy::Progress;
-use tokio::{runtime::Handle, time::Instant};
+use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 
 pub(crate) use self::{lookup::Known, shared::adopt_flights, upkeep::tend_queue};
 use crate::{
@@ -21,6 +21,10 @@ use crate::{
 };
 
 const DEFAULT_WAIT_SECONDS: u32 = 5;
+/// How many jobs may run on after their clients have hung up. The limit on connections no longer counts them.
+const MAX_ABANDONED_JOBS: usize = 1024;
+
+static ABANDONED_JOBS: Semaphore = Semaphore::const_new(MAX_ABANDONED_JOBS);
 
 /// How a sender wants to be answered.
 #[derive(Clone, Copy)]
@@ -50,6 +54,8 @@ impl Terms {
 }
 
 /// Runs a job to its end, even if the client hangs up. It becomes a task of its own only then.
+///
+/// With too many such tasks the job is dropped, as by a crash: the proxy and the upkeep finish what was stored.
 pub(crate) fn see_through<F>(job: F) -> impl Future<Output = F::Output>
 where
     F: Future<Output: Send> + Send + 'static,
@@ -59,8 +65,12 @@ where
         fn drop(&mut self) {
             if let Some(job) = self.0.take()
                 && let Ok(runtime) = Handle::try_current()
+                && let Ok(place) = ABANDONED_JOBS.try_acquire()
             {
-                runtime.spawn(job);
+                runtime.spawn(async move {
+                    job.await;
+                    drop(place);
+                });
             }
         }
     }
@@ -124,5 +134,25 @@ impl Gateway {
 impl From<Progress> for Known {
     fn from(progress: Progress) -> Self {
         Self::Forwarded(progress)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn only_so_many_abandoned_jobs_run_on() {
+        let memory = Arc::new(());
+        for _ in 0..2 * MAX_ABANDONED_JOBS {
+            let held = memory.clone();
+            drop(see_through(async move {
+                std::future::pending::<()>().await;
+                drop(held);
+            }));
+        }
+        assert_eq!(Arc::strong_count(&memory), 1 + MAX_ABANDONED_JOBS);
     }
 }
