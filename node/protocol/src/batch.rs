@@ -3,15 +3,33 @@
 //! Votes never come here: the batch check can disagree with the single one on a signature crafted by the key's
 //! holder. For a sender that is harmless, as it can only cost that sender a vote.
 
+use std::sync::Arc;
+
 use ed25519_dalek::VerifyingKey;
+use quick_cache::sync::Cache;
 
 use crate::{Address, Digest, Signature, Verification, key, message};
 
 /// Beyond this size a batch saves little more, and a bad signature spoils more work.
-const LARGE_GROUP: usize = 512;
+const LARGE_GROUP: usize = 1024;
 /// A failed group is cut into groups of this size, and those that fail again are checked singly. So one bad
 /// signature costs its group about twice the work, and no input costs more than three checks a signature.
 const SMALL_GROUP: usize = 32;
+
+/// Signers' keys as curve points. Decoding a key is about a fifth of a batched check, and signers come back.
+#[derive(Clone)]
+pub struct KeyCache(Arc<Cache<Address, VerifyingKey>>);
+
+impl KeyCache {
+    /// Each key takes about 270 bytes.
+    pub fn new(keys: usize) -> Self {
+        Self(Arc::new(Cache::new(keys)))
+    }
+
+    fn public_key(&self, signer: &Address) -> Option<VerifyingKey> {
+        self.0.get(signer).or_else(|| key::public_key(signer).inspect(|&key| self.0.insert(*signer, key)))
+    }
+}
 
 /// Signatures to be checked together. Each carries a tag, by which the bad ones are reported.
 #[derive(Default)]
@@ -21,9 +39,15 @@ pub struct SignatureBatch {
     signatures: Vec<ed25519_dalek::Signature>,
     keys: Vec<VerifyingKey>,
     bad: Vec<usize>,
+    cache: Option<KeyCache>,
 }
 
 impl SignatureBatch {
+    /// An empty batch that looks its keys up in this cache.
+    pub fn with_cache(cache: &KeyCache) -> Self {
+        Self { cache: Some(cache.clone()), ..Self::default() }
+    }
+
     /// Adds the signature by which `signer` sends the message `id`.
     pub fn add_sender(&mut self, tag: usize, id: &Digest, signer: &Address, signature: &Signature) {
         self.add(tag, message::send_text(id), signer, signature);
@@ -35,7 +59,8 @@ impl SignatureBatch {
     }
 
     fn add(&mut self, tag: usize, text: String, signer: &Address, signature: &Signature) {
-        let Some(key) = key::public_key(signer) else { return self.bad.push(tag) };
+        let key = self.cache.as_ref().map_or_else(|| key::public_key(signer), |cache| cache.public_key(signer));
+        let Some(key) = key else { return self.bad.push(tag) };
         self.tags.push(tag);
         self.texts.push(text);
         self.signatures.push(ed25519_dalek::Signature::from_bytes(&signature.0));

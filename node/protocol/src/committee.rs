@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use ed25519_dalek::VerifyingKey;
 use quick_cache::sync::Cache;
 
-use crate::{Address, Certificate, Digest, GenesisError, SignedRoot, certificate::vote_text, key};
+use crate::{Address, Certificate, Digest, GenesisError, SecretKey, SignedRoot, certificate::vote_text, key};
 
 /// The largest committee.
 pub const MAX_VALIDATORS: usize = 64;
@@ -102,6 +102,13 @@ impl Committee {
             self.0.checked.insert(*signed, ());
         }
         Some(index)
+    }
+
+    /// Signs a root, and remembers it as good, so that a validator need not check its own votes in certificates.
+    pub fn sign_root(&self, root: Digest, height: u64, validator: &SecretKey) -> SignedRoot {
+        let signed = SignedRoot::sign(&self.0.network, root, height, validator);
+        self.0.checked.insert(signed, ());
+        signed
     }
 
     /// Checks a certificate, and returns the id of the message that it makes final.

@@ -33,7 +33,7 @@ mod schema;
 pub mod text;
 
 pub use address::{Address, AddressError, Kind};
-pub use batch::SignatureBatch;
+pub use batch::{KeyCache, SignatureBatch};
 pub use certificate::{Certificate, SignedRoot, Vote};
 pub use committee::{CertificateError, Committee, MAX_VALIDATORS};
 pub use genesis::{Allocation, Fees, Genesis, GenesisError, Member, Network, Policy, TimeWindow};

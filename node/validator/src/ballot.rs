@@ -18,8 +18,12 @@ pub struct VoteBatch {
 impl VoteBatch {
     /// Signs these leaves, unless there are none.
     pub fn sign(network: &Digest, leaves: Vec<Digest>, height: u64, key: &SecretKey) -> Option<Arc<Self>> {
+        Self::sign_by(leaves, |root| SignedRoot::sign(network, root, height, key))
+    }
+
+    pub(crate) fn sign_by(leaves: Vec<Digest>, sign: impl FnOnce(Digest) -> SignedRoot) -> Option<Arc<Self>> {
         let tree = merkle::Tree::new(leaves)?;
-        Some(Arc::new(Self { signed: SignedRoot::sign(network, tree.root(), height, key), tree }))
+        Some(Arc::new(Self { signed: sign(tree.root()), tree }))
     }
 
     pub(crate) fn signed(&self) -> &SignedRoot {

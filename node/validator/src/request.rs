@@ -12,6 +12,12 @@ pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 /// A way to one validator: in this process, or over HTTP. Nothing that comes back is trusted.
 pub trait Link: Send + Sync {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, LinkError>>;
+
+    /// The validator, if it runs in this process. A core then hands it requests from thread to thread.
+    #[doc(hidden)]
+    fn in_process(&self) -> Option<&crate::Validator> {
+        None
+    }
 }
 
 /// Why a request got no reply. The validator may have acted on it all the same.

@@ -12,8 +12,27 @@ use crate::{
     worker::{SyncProgress, Worker, now_ms},
 };
 
+type Callback = Box<dyn FnOnce(Result<Reply, LinkError>) + Send>;
+
+/// Is told a request's outcome exactly once: if it is dropped unanswered, that the validator has stopped.
+struct Caller(Option<Callback>);
+
+impl Caller {
+    fn tell(&mut self, outcome: Result<Reply, LinkError>) {
+        if let Some(callback) = self.0.take() {
+            callback(outcome);
+        }
+    }
+}
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.tell(Err(LinkError::Stopped));
+    }
+}
+
 enum Input {
-    Request(Request, oneshot::Sender<Reply>),
+    Request(Request, Caller),
     Follow(Vec<Arc<dyn Link>>, Handle),
     PeerReplied(usize, Option<Reply>),
 }
@@ -58,6 +77,15 @@ impl Validator {
         let _ = self.0.worker.send(Input::Follow(peers, Handle::current()), 0);
     }
 
+    /// Queues a request. `done` may run on the validator's thread, so it must be quick.
+    pub(crate) fn start_call(&self, request: Request, done: impl FnOnce(Result<Reply, LinkError>) + Send + 'static) {
+        let (mut caller, weight) = (Caller(Some(Box::new(done))), request.weight_bytes());
+        match self.0.worker.reserve(weight) {
+            Ok(()) => drop(self.0.worker.send_reserved(Input::Request(request, caller), weight)),
+            Err(error) => caller.tell(Err(error)),
+        }
+    }
+
     pub fn address(&self) -> Address {
         self.0.address
     }
@@ -93,10 +121,14 @@ impl Validator {
 impl Link for Validator {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
         Box::pin(async move {
-            let ((reply, replied), weight) = (oneshot::channel(), request.weight_bytes());
-            self.0.worker.send(Input::Request(request, reply), weight)?;
-            replied.await.map_err(|_| LinkError::Stopped)
+            let (reply, replied) = oneshot::channel();
+            self.start_call(request, |outcome| drop(reply.send(outcome)));
+            replied.await.unwrap_or(Err(LinkError::Stopped))
         })
+    }
+
+    fn in_process(&self) -> Option<&Validator> {
+        Some(self)
     }
 }
 
@@ -138,8 +170,8 @@ impl Thread {
         }
         let replies = self.core.handle(&requests, now_ms)?;
         self.publish_status();
-        for (caller, reply) in callers.into_iter().zip(replies) {
-            let _ = caller.send(reply);
+        for (mut caller, reply) in callers.into_iter().zip(replies) {
+            caller.tell(Ok(reply));
         }
         let Some((links, runtime)) = &self.peers else { return Ok(()) };
         for (peer, request) in self.core.poll_peers(now_ms)? {

@@ -84,10 +84,18 @@ impl<T: Send + 'static> Worker<T> {
 
     /// Queues an input, unless the queue is full. One of no weight is always queued.
     pub fn send(&self, input: T, weight_bytes: usize) -> Result<(), LinkError> {
+        self.reserve(weight_bytes).and_then(|()| self.send_reserved(input, weight_bytes))
+    }
+
+    pub(crate) fn reserve(&self, weight_bytes: usize) -> Result<(), LinkError> {
         if self.shared.queued_bytes.fetch_add(weight_bytes, Relaxed) > self.shared.limit_bytes && weight_bytes > 0 {
             self.shared.queued_bytes.fetch_sub(weight_bytes, Relaxed);
             return Err(if self.is_running() { LinkError::Overloaded } else { LinkError::Stopped });
         }
+        Ok(())
+    }
+
+    pub(crate) fn send_reserved(&self, input: T, weight_bytes: usize) -> Result<(), LinkError> {
         self.inputs.send((Some(input), weight_bytes)).map_err(|_| LinkError::Stopped)
     }
 
@@ -100,7 +108,11 @@ impl<T: Send + 'static> Worker<T> {
         to_input: impl FnOnce(Result<Reply, LinkError>) -> T + Send + 'static,
     ) {
         let worker = self.clone();
-        runtime.spawn(async move { worker.send(to_input(call_within(&*link, request, timeout_ms).await), 0) });
+        let done = move |outcome| drop(worker.send(to_input(outcome), 0));
+        match link.in_process() {
+            Some(validator) => validator.start_call(request, done),
+            None => drop(runtime.spawn(async move { done(call_within(&*link, request, timeout_ms).await) })),
+        }
     }
 
     pub fn is_running(&self) -> bool {

@@ -8,7 +8,7 @@ mod validate;
 
 use std::sync::Arc;
 
-use fastset_protocol::{Address, Certificate, Committee, Network};
+use fastset_protocol::{Address, Certificate, Committee, KeyCache, Network};
 use fastset_setl::Engine;
 
 use self::{books::Books, log::Log, presettled::Presettled};
@@ -43,6 +43,7 @@ pub struct Replica {
     role: Role,
     limits: Limits,
     reader: Reader,
+    keys: KeyCache,
     pub(crate) books: Books,
     pub(crate) log: Log,
     presettled: Presettled,
@@ -60,11 +61,12 @@ impl Replica {
     pub fn open(store: Arc<dyn Store>, network: Network, role: Role, limits: Limits) -> Result<Self, StoreError> {
         let head: Option<Head> = read(&*store, Table::Notes, HEAD_KEY)?;
         let prefix = |validator| Ok(read(&*store, Table::Notes, &prefix_key(validator))?.unwrap_or(0));
-        let draft = Draft::new(store.clone());
+        let draft = Draft::open(store.clone())?;
         let mut replica = Self {
             engine: Arc::new(Engine::new(&network)),
             role,
             limits,
+            keys: KeyCache::new(limits.cached_accounts / 4),
             prefixes: (0..network.committee().size()).map(prefix).collect::<Result<_, StoreError>>()?,
             halted: !read_all::<Certificate>(&*store, Table::Notes, CONFLICT_PREFIX)?.is_empty(),
             presettled: Presettled::load(&draft)?,

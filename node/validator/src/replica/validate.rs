@@ -31,7 +31,7 @@ fn refuse<T>(code: Code, detail: impl Into<String>) -> Result<T, Refusal> {
 impl Replica {
     /// Checks the form and all the signatures of each proposal, in one batch. For each it gives the sender's key.
     pub fn authenticate(&self, proposals: &[&Proposal]) -> Result<Vec<Result<Address, Refusal>>, StoreError> {
-        let mut batch = SignatureBatch::default();
+        let mut batch = SignatureBatch::with_cache(&self.keys);
         let mut senders = Vec::with_capacity(proposals.len());
         for (index, proposal) in proposals.iter().enumerate() {
             let sender = match self.check_form(proposal) {

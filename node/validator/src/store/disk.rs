@@ -98,7 +98,10 @@ fn open_tables(path: &Path, limits: &Limits) -> Result<(Database, Arc<[Keyspace]
         .cache_size(limits.block_cache_bytes)
         .max_journaling_size(JOURNAL_BYTES)
         .max_cached_files(Some(OPEN_FILES))
-        .worker_threads(2)
+        // With more, fjall's first worker spins, handing compactions back to the queue while the others are busy.
+        .worker_threads(1)
+        // The large rows are hashes and signatures, which do not compress.
+        .journal_compression(fjall::CompressionType::None)
         .open()?;
     let options = || KeyspaceCreateOptions::default().max_memtable_size(limits.write_buffer_bytes.max(1 << 20));
     let tables = TABLE_NAMES.iter().map(|name| database.keyspace(name, options)).collect::<Result<_, _>>()?;

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Bytes, Change, Store, StoreError, Table, decode, encode};
+use super::{Bytes, Change, Store, StoreError, Table, decode, encode, interim::Interim};
 
 type Page = Vec<(Vec<u8>, Vec<u8>)>;
 
@@ -13,22 +13,25 @@ pub struct Draft {
     changes: [BTreeMap<Bytes, Option<Bytes>>; Table::ALL.len()],
     /// Rows that nothing reads before they are committed.
     appended: Vec<Change>,
+    interim: Interim,
     /// Whether any change needs a commit of its own.
     due: bool,
 }
 
 impl Draft {
-    pub(crate) fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, changes: Default::default(), appended: Vec::new(), due: false }
+    pub(crate) fn open(store: Arc<dyn Store>) -> Result<Self, StoreError> {
+        let interim = Interim::recover(&*store)?;
+        Ok(Self { store, changes: Default::default(), appended: Vec::new(), interim, due: false })
     }
 
-    /// The committed rows.
+    /// The committed rows. Those of [`Table::Pending`] can be read here only before the first commit.
     pub fn store(&self) -> &Arc<dyn Store> {
         &self.store
     }
 
     pub(crate) fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        match self.changes[table as usize].get(key) {
+        let bundled = || if table == Table::Pending { self.interim.get(key) } else { None };
+        match self.changes[table as usize].get(key).or_else(bundled) {
             Some(changed) => Ok(changed.clone()),
             None => self.store.get(table, key),
         }
@@ -87,6 +90,8 @@ impl Draft {
         let mut changes = std::mem::take(&mut self.appended);
         // In order, as neighbouring keys share most of their way through the store's in-memory tree.
         changes.sort_unstable_by(|left, right| (left.0, &*left.1).cmp(&(right.0, &*right.1)));
+        let short_lived = std::mem::take(&mut self.changes[Table::Pending as usize]);
+        self.interim.stage(short_lived, &*self.store, &mut changes)?;
         for (table, rows) in Table::ALL.into_iter().zip(&mut self.changes) {
             changes.extend(std::mem::take(rows).into_iter().map(|(key, value)| (table, key, value)));
         }

@@ -2,6 +2,7 @@
 
 mod disk;
 mod draft;
+mod interim;
 mod memory;
 
 use std::{path::PathBuf, sync::Arc};

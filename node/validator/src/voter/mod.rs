@@ -185,8 +185,8 @@ impl Core {
 
     /// Step 4: one signature for all the votes since the last commit, stored with the promises behind them.
     fn commit(&mut self) -> Result<(), StoreError> {
-        let (network, leaves) = (self.replica.network().id(), std::mem::take(&mut self.leaves));
-        if let Some(batch) = VoteBatch::sign(&network, leaves, self.replica.height(), &self.key) {
+        let sign = |root| self.replica.committee().sign_root(root, self.replica.height(), &self.key);
+        if let Some(batch) = VoteBatch::sign_by(std::mem::take(&mut self.leaves), sign) {
             let number = self.replica.log.next_batch_number();
             self.replica.log.store_batch(&mut self.replica.books.draft, &batch);
             self.signed = Some((number, batch));
