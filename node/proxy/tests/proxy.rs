@@ -221,24 +221,27 @@ async fn locked_lanes_do_not_crowd_out_the_rest() {
     limits.in_flight_bytes = 4000;
     let proxy = cluster.proxy_with("gateway", limits);
     for owner in 0..6 {
+        let stuck = cluster.payment(owner, 0, 7, 1);
         cluster.lock(0..2, &cluster.payment(owner, 0, 7, 2)).await;
-        while proxy
-            .submit(cluster.payment(owner, 0, 7, 1), Duration::ZERO)
-            .await
-            .is_err_and(|why| why.code == Code::Overloaded)
-        {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        until(&proxy, &cluster.payment(owner, 0, 7, 1), |progress| progress.status == Status::Stalled).await;
+        submit_when_there_is_room(&proxy, &stuck).await.unwrap();
+        until(&proxy, &stuck, |progress| progress.status == Status::Stalled).await;
     }
     for owner in 0..6 {
-        assert_eq!(
-            proxy.submit(cluster.payment(owner, 0, 7, 3), Duration::ZERO).await.unwrap_err().code,
-            Code::Conflict
-        );
+        assert_eq!(submit_when_there_is_room(&proxy, &cluster.payment(owner, 0, 7, 3)).await, Err(Code::Conflict));
     }
-    while proxy.check(cluster.payment(7, 0, 0, 1)).await.is_err() {
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
+    submit_when_there_is_room(&proxy, &cluster.payment(7, 0, 0, 1)).await.unwrap();
     settle(&proxy, cluster.payment(7, 0, 0, 1)).await;
+}
+
+/// A full gateway says so, until it has parked some stuck messages.
+async fn submit_when_there_is_room(proxy: &Proxy, submission: &Submission) -> Result<(), Code> {
+    let poll = async {
+        loop {
+            match proxy.submit(submission.clone(), Duration::ZERO).await.map(drop).map_err(|refusal| refusal.code) {
+                Err(Code::Overloaded) => tokio::time::sleep(Duration::from_millis(20)).await,
+                answer => return answer,
+            }
+        }
+    };
+    tokio::time::timeout(PATIENCE, poll).await.expect("room is made")
 }

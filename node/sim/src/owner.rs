@@ -191,6 +191,8 @@ impl World {
             (job.proposal.clone(), matches!(job.refusal, Some(Code::BadTime | Code::Setl | Code::MissingVerifiers)));
         match view.outlook {
             Outlook::Free if is_refused && self.workload.perishable.contains(&proposal.signed.id()) => {
+                // Another gateway may still hold the first message. Having risked a split, the owner must watch its lane.
+                self.owners[index].hangs_up = false;
                 let proposal = self.compose_plain(index, place);
                 self.submit(index, proposal);
             }
