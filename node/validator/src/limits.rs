@@ -18,7 +18,8 @@ pub(crate) const MAX_BATCH_VOTES: usize = 8192;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Accounts kept decoded in memory, at about 120 bytes each. A quarter as many signers' keys are kept too.
+    /// Accounts kept decoded in memory, at about 120 bytes each. Contracts' rows get as many bytes again, and a
+    /// quarter as many signers' keys are kept.
     pub cached_accounts: usize,
     /// The store's cache of disk blocks.
     pub block_cache_bytes: u64,

@@ -4,12 +4,12 @@ use std::{cell::RefCell, hash::BuildHasher};
 
 use fastset_protocol::Address;
 use fastset_setl::State;
-use quick_cache::unsync::Cache;
+use quick_cache::{Weighter, unsync::Cache};
 
 use crate::{
     Account, StoreError,
     ledger::Latch,
-    store::{Draft, Table, scan_start},
+    store::{Bytes, Draft, Table, scan_start},
 };
 
 /// Names something that a message read. Two things may share a mark, which costs only a needless second try.
@@ -26,14 +26,47 @@ struct Cached {
     may_be_pending: bool,
 }
 
+/// What a cached row of SETL's costs beyond its key and value. Rows get as many bytes as the cached accounts take.
+const ROW_OVERHEAD_BYTES: usize = 120;
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl Weighter<Bytes, Option<Bytes>> for ByBytes {
+    fn weight(&self, key: &Bytes, value: &Option<Bytes>) -> u64 {
+        (ROW_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, |value| value.len())) as u64
+    }
+}
+
 pub(crate) struct Books {
     pub draft: Draft,
     cache: RefCell<Cache<Address, Cached>>,
+    /// SETL's rows, and the keys that are known to have none.
+    rows: RefCell<Cache<Bytes, Option<Bytes>, ByBytes>>,
 }
 
 impl Books {
     pub(super) fn new(draft: Draft, cached_accounts: usize) -> Self {
-        Self { draft, cache: RefCell::new(Cache::new(cached_accounts.max(16))) }
+        let count = cached_accounts.max(16);
+        let rows = Cache::with_weighter(count.saturating_mul(ROW_OVERHEAD_BYTES) as u64, ByBytes);
+        Self { draft, cache: RefCell::new(Cache::new(count)), rows: RefCell::new(rows) }
+    }
+
+    fn row(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        if let Some(row) = self.rows.borrow().get(key) {
+            return Ok(row.clone());
+        }
+        // A copy, as a row from disk would keep its whole block alive.
+        let row = self.draft.get(Table::State, key)?.map(|row| Bytes::new(&row));
+        self.rows.borrow_mut().insert(key.into(), row.clone());
+        Ok(row)
+    }
+
+    pub(super) fn set_row(&mut self, key: &[u8], row: Option<Bytes>) {
+        // The cache may decline the new row for its size, and must not then keep the old one.
+        let key_in_cache = self.rows.get_mut().remove(key).map_or_else(|| key.into(), |(key, _)| key);
+        self.rows.get_mut().insert(key_in_cache, row.clone());
+        self.draft.set(Table::State, key, row);
     }
 
     pub(crate) fn account(&self, address: &Address) -> Result<Account, StoreError> {
@@ -94,7 +127,7 @@ impl State for View<'_> {
 
     fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
         self.reads.borrow_mut().push(mark(key));
-        self.failure.catch(self.books.draft.get(Table::State, key)).map(|value| value.to_vec())
+        self.failure.catch(self.books.row(key)).map(|value| value.to_vec())
     }
 
     /// SETL scans a collection only after reading its size, so a scan needs no mark of its own.

@@ -174,7 +174,7 @@ impl Replica {
             self.presettled.wake(mark(&address.to_bytes()), woken);
         }
         for (key, value) in outcome.writes {
-            self.books.draft.set(Table::State, &key, value.map(Into::into));
+            self.books.set_row(&key, value.map(Into::into));
             self.presettled.wake(mark(&key), woken);
         }
         Ok(outcome.effects)
