@@ -55,6 +55,8 @@ pub(crate) struct Attempt {
     leaf: Digest,
     votes: Certified,
     voters: Members,
+    /// The first f + 1 of the voters.
+    pub quickest: Members,
     refusals: Vec<(usize, Refusal)>,
     /// Those who refused when they held all that this gateway does.
     firm_refusers: Members,
@@ -72,6 +74,7 @@ impl Attempt {
             leaf,
             votes,
             voters: Members::default(),
+            quickest: Members::default(),
             refusals: Vec::new(),
             firm_refusers: Members::default(),
             reviews: 0,
@@ -97,6 +100,7 @@ impl Attempt {
             return Err(Refusal::new(Code::BadSignature, "its vote is not good for this message"));
         }
         if !self.voters.has(validator) {
+            self.quickest.set(validator, self.voters.count() <= committee.faults());
             self.voters.set(validator, true);
             self.votes.ballots.push(ballot);
             self.firm_refusers.set(validator, false);

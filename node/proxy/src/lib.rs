@@ -16,6 +16,7 @@
 
 mod core;
 mod flight;
+mod head_start;
 mod journal;
 mod outbox;
 mod progress;

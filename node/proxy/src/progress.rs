@@ -79,7 +79,7 @@ impl Progress {
     /// The message with this id in a follower's log.
     pub(crate) fn in_ledger(ledger: &Ledger, id: &Digest) -> Result<Option<Self>, StoreError> {
         let Some(position) = ledger.position_of(id)? else { return Ok(None) };
-        Ok(ledger.entry(position)?.zip(ledger.certified(position)?).map(|(entry, votes)| Self::settled(entry, votes)))
+        Ok(ledger.certified_entry(position)?.map(|(entry, votes)| Self::settled(entry, votes)))
     }
 
     pub fn message(&self) -> &Message {

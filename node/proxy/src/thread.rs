@@ -8,7 +8,7 @@ use std::{
 use fastset_protocol::Digest;
 use fastset_validator::{
     Certified, Limits, Link, Proposal, Refusal, Reply, StoreError,
-    worker::{SyncProgress, Worker, now_ms},
+    worker::{SyncProgress, TICK, Worker, now_ms},
 };
 use foldhash::HashMap;
 use tokio::{
@@ -48,6 +48,7 @@ pub(crate) enum Input {
 pub(crate) struct Board {
     pub validators: Vec<Health>,
     pub caught_up: u64,
+    pub behind: u64,
     pub is_halted: bool,
 }
 
@@ -64,7 +65,7 @@ pub(crate) struct Thread {
 }
 
 impl Thread {
-    pub(crate) fn turn(&mut self, inputs: Vec<Input>, own: &Worker<Input>) -> Result<(), StoreError> {
+    pub(crate) fn turn(&mut self, inputs: Vec<Input>, own: &Worker<Input>) -> Result<Duration, StoreError> {
         let now_ms = now_ms();
         let (mut submitted, mut submitters, mut checked, mut checkers) = (vec![], vec![], vec![], vec![]);
         let (mut arrivals, mut reads) = (Vec::new(), Vec::new());
@@ -114,7 +115,8 @@ impl Thread {
         }
         checkers.into_iter().zip(verdicts).for_each(|(answer, verdict)| drop(answer.send(verdict)));
         reads.into_iter().try_for_each(|task| task(&mut self.core))?;
-        self.sweep(now_ms)
+        self.sweep(now_ms)?;
+        Ok(turn.due_in_ms.map_or(TICK, Duration::from_millis))
     }
 
     fn wait(&mut self, id: Digest, waiter: Waiter) -> Result<(), StoreError> {
@@ -154,15 +156,16 @@ impl Thread {
             return Ok(());
         }
         let replica = self.core.replica();
-        let validators = self.core.health(now_ms).collect();
-        self.board.send_replace(Board { validators, caught_up: self.core.caught_up(), is_halted: replica.is_halted() });
+        let (validators, behind) = (self.core.health(now_ms).collect(), self.core.behind());
+        let (caught_up, is_halted) = (self.core.caught_up(), replica.is_halted());
+        self.board.send_replace(Board { validators, caught_up, behind, is_halted });
         if now - self.swept_at < SWEEP_EVERY {
             return Ok(());
         }
         self.swept_at = now;
-        self.progress.note(replica.height(), self.core.behind());
+        self.progress.note(replica.height(), behind);
         metrics::gauge!("fastset_follower_height").set(replica.height() as f64);
-        metrics::gauge!("fastset_follower_behind").set(self.core.behind() as f64);
+        metrics::gauge!("fastset_follower_behind").set(behind as f64);
         metrics::gauge!("fastset_flights").set(self.core.flight_count() as f64);
         for (index, health) in self.core.health(now_ms).enumerate() {
             metrics::gauge!("fastset_validator_reachable", "validator" => index.to_string())

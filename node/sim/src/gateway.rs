@@ -10,7 +10,7 @@ use crate::{
     Rule, Sight,
     network::Caller,
     tally::{at, brief},
-    world::{Machine, Node, World},
+    world::{Event, Machine, Node, World},
 };
 
 pub(crate) enum Input {
@@ -91,6 +91,9 @@ impl World {
                 self.check_work(index, validator, work)?;
             }
             self.call(Caller::Gateway(index, channel), validator, request);
+        }
+        if let Some(due_in_ms) = turn.due_in_ms.filter(|_| !turn.decided.is_empty()) {
+            self.after(due_in_ms, Event::Turn(node));
         }
         if !turn.settled.is_empty() {
             self.audit(node, &core.replica().ledger())?;

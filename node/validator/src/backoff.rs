@@ -21,6 +21,11 @@ impl Backoff {
         self.due_ms <= now_ms || self.due_ms - now_ms > self.longest_ms
     }
 
+    /// How long until it is due, if it is not yet.
+    pub fn left_ms(&self, now_ms: u64) -> Option<u64> {
+        (!self.is_due(now_ms)).then(|| self.due_ms - now_ms)
+    }
+
     pub fn is_failing(&self) -> bool {
         self.delay_ms > 0
     }

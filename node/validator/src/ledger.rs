@@ -138,11 +138,17 @@ impl Ledger {
 
     #[doc(hidden)]
     pub fn certified(&self, position: u64) -> Result<Option<Arc<Certified>>, StoreError> {
+        Ok(self.certified_entry(position)?.map(|(_, certified)| certified))
+    }
+
+    #[doc(hidden)]
+    pub fn certified_entry(&self, position: u64) -> Result<Option<(Entry, Arc<Certified>)>, StoreError> {
         let Some(mut row) = self.log_row(position)? else { return Ok(None) };
         let ballots = std::mem::take(&mut row.ballots).into_iter();
         let ballots = ballots.map(|packed| self.batches.unpack(&*self.rows, packed)).collect::<Result<_, _>>()?;
-        let Entry { message, signature, round, .. } = row.into_entry(position, self.network);
-        Ok(Some(Arc::new(Certified { signed: Signed::new(message, signature), round, ballots })))
+        let entry = row.into_entry(position, self.network);
+        let (signed, round) = (Signed::new(entry.message.clone(), entry.signature), entry.round);
+        Ok(Some((entry, Arc::new(Certified { signed, round, ballots }))))
     }
 
     /// Where the message with this id is in the log. Only a follower can tell.

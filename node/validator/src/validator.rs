@@ -9,7 +9,7 @@ use tokio::{runtime::Handle, sync::oneshot};
 use crate::{
     BoxFuture, Core, Ledger, Limits, Link, LinkError, Reader, Reply, Request, Status, StoreError,
     store::DiskStore,
-    worker::{SyncProgress, Worker, now_ms},
+    worker::{SyncProgress, TICK, Worker, now_ms},
 };
 
 type Callback = Box<dyn FnOnce(Result<Reply, LinkError>) + Send>;
@@ -67,7 +67,8 @@ impl Validator {
         let status = Arc::new(Mutex::new(core.status()));
         let gauges = Gauges::new(core.index());
         let mut thread = Thread { core, limits, peers: None, status: status.clone(), progress: <_>::default(), gauges };
-        let worker = Worker::start(&name, limits.queued_bytes, move |inputs, own| thread.turn(inputs, own))?;
+        let turn = move |inputs, own: &_| thread.turn(inputs, own).map(|()| TICK);
+        let worker = Worker::start(&name, limits.queued_bytes, turn)?;
         Ok(Self(Arc::new(Running { worker, reader, network, address, status })))
     }
 

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use crate::{Link, LinkError, Reply, Request, StoreError};
 
 /// How often a core with no input gets a turn, for its timers.
-const TICK: Duration = Duration::from_millis(50);
+pub const TICK: Duration = Duration::from_millis(50);
 /// A batch is whatever queued up during the last turn, up to this weight.
 const BATCH_BYTES: usize = 4 << 20;
 /// A long sync is logged this often, while it is at least this many entries behind.
@@ -46,32 +46,35 @@ impl<T> Clone for Worker<T> {
 }
 
 impl<T: Send + 'static> Worker<T> {
-    /// Starts a thread that calls `turn` with each batch, and with a handle by which it can send to itself.
+    /// Starts a thread that calls `turn` with each batch, and with a handle by which it can send to itself. Each turn
+    /// says how long the next may wait for input.
     pub fn start(
         name: &str,
         limit_bytes: usize,
-        mut turn: impl FnMut(Vec<T>, &Self) -> Result<(), StoreError> + Send + 'static,
+        mut turn: impl FnMut(Vec<T>, &Self) -> Result<Duration, StoreError> + Send + 'static,
     ) -> Result<Self, StoreError> {
         let ((inputs, queue), (end, ended)) = (mpsc::channel(), watch::channel(None));
         let shared = Arc::new(Shared { queued_bytes: 0.into(), limit_bytes, stopping: false.into() });
         let worker = Self { inputs, shared, ended };
         let own = worker.clone();
         let run = move || {
-            let mut result = Ok(());
-            while result.is_ok() && !own.shared.stopping.load(Relaxed) {
-                result = turn(own.next_batch(&queue), &own);
+            let mut result = Ok(TICK);
+            while let Ok(patience) = result
+                && !own.shared.stopping.load(Relaxed)
+            {
+                result = turn(own.next_batch(&queue, patience), &own);
             }
             // The core goes first, so that its store is free by the time anyone hears of the end.
             drop((turn, queue));
-            end.send_replace(Some(result.inspect_err(|error| tracing::error!(%error, "stopping"))));
+            end.send_replace(Some(result.map(drop).inspect_err(|error| tracing::error!(%error, "stopping"))));
         };
         let spawned = std::thread::Builder::new().name(name.into()).stack_size(8 << 20).spawn(run);
         spawned.map(|_| worker).map_err(|error| StoreError::Io(format!("a thread cannot be started: {error}")))
     }
 
-    fn next_batch(&self, queue: &mpsc::Receiver<(Option<T>, usize)>) -> Vec<T> {
+    fn next_batch(&self, queue: &mpsc::Receiver<(Option<T>, usize)>, patience: Duration) -> Vec<T> {
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        for (input, weight) in queue.recv_timeout(TICK).into_iter().chain(queue.try_iter()) {
+        for (input, weight) in queue.recv_timeout(patience).into_iter().chain(queue.try_iter()) {
             batch.extend(input);
             bytes += weight;
             if bytes >= BATCH_BYTES {

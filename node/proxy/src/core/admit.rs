@@ -55,7 +55,7 @@ impl Core {
             }
         }
         // With no room, a parked flight stays parked, and the refusal below keeps its rivals out.
-        let room = self.check_room(&place);
+        let room = self.check_not_halted().and_then(|()| self.check_room(&place));
         if room.is_ok() && self.journal.unpark(self.replica.draft(), place)? {
             self.send_again(place);
         }
@@ -80,14 +80,13 @@ impl Core {
         Ok(Ok(()))
     }
 
+    fn check_not_halted(&self) -> Result<(), Refusal> {
+        let detail = "two messages are certified for one nonce: over f validators are faulty";
+        if self.replica.is_halted() { Err(Refusal::new(Code::Halted, detail)) } else { Ok(()) }
+    }
+
     /// A flight does not count against its own retry, which may be the only way to end it.
-    fn check_room(&self, place: &Place) -> Result<(), Refusal> {
-        if self.replica.is_halted() {
-            return Err(Refusal::new(
-                Code::Halted,
-                "two messages are certified for one nonce: over f validators are faulty",
-            ));
-        }
+    pub(super) fn check_room(&self, place: &Place) -> Result<(), Refusal> {
         if self.journal.bytes() - self.journal.get(place).map_or(0, Flight::weight_bytes) >= self.limits.in_flight_bytes
         {
             return Err(Refusal::new(Code::Overloaded, "too many messages are in flight: send this one again shortly"));
@@ -103,6 +102,7 @@ impl Core {
         self.journal
             .record(self.replica.draft(), Journalled { proposal: proposal.clone(), received_at_ms: now_ms, displaced });
         self.peers.iter_mut().for_each(|peer| peer.outbox.push_proposal(proposal, &self.journal));
+        self.head_start.end();
     }
 
     /// A validator whose state asks for other signers than the follower's may vote once it is shown more.

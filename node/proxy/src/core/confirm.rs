@@ -40,7 +40,7 @@ impl Core {
         is_up_to_date: bool,
         now_ms: u64,
     ) -> Result<(), StoreError> {
-        let place = proposal.signed.slot().place();
+        let (place, is_alone) = (proposal.signed.slot().place(), self.journal.count() == 1);
         let flight = self.journal.get_mut(&place).filter(|flight| flight.proof.is_none());
         let Some(attempt) =
             flight.and_then(|flight| flight.attempt.as_mut()).filter(|attempt| attempt.is_for(proposal))
@@ -49,7 +49,13 @@ impl Core {
         };
         let (refusal, is_firm) = match answer {
             Answer::Vote(ballot) => match attempt.add_vote(validator, ballot, self.replica.committee()) {
-                Ok(certified) => return certified.map_or(Ok(()), |certified| self.confirm(certified).map(drop)),
+                Ok(None) => return Ok(()),
+                Ok(Some(certified)) => {
+                    if is_alone {
+                        self.head_start.give(attempt.quickest, now_ms);
+                    }
+                    return self.confirm(certified).map(drop);
+                }
                 Err(refusal) => (refusal, is_up_to_date),
             },
             Answer::Refused(refusal) => (*refusal, is_up_to_date),
@@ -99,13 +105,9 @@ impl Core {
             }
             Err(error) => return Ok(Err(Refusal::new(Code::BadSignature, error.to_string()))),
         };
-        if self.journal.bytes() >= self.limits.in_flight_bytes
-            && self.journal.get(&certified.signed.slot().place()).is_none()
-        {
-            return Ok(Err(Refusal::new(
-                Code::Overloaded,
-                "too many messages are in flight: send this one again shortly",
-            )));
+        let place = certified.signed.slot().place();
+        if let (None, Err(refusal)) = (self.journal.get(&place), self.check_room(&place)) {
+            return Ok(Err(refusal));
         }
         let conflict = || {
             Refusal::new(Code::Conflict, "another message is certified for this nonce: over f validators are faulty")

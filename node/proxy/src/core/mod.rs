@@ -13,6 +13,7 @@ use fastset_validator::{
 use crate::{
     Health, Progress, Status,
     flight::{Members, Proof},
+    head_start::HeadStart,
     journal::Journal,
     outbox::Outbox,
 };
@@ -40,6 +41,8 @@ pub struct Turn {
     /// Messages that have been certified or superseded.
     pub decided: Vec<Digest>,
     pub settled: Vec<Settlement>,
+    /// When the next turn is due even with no input, if that is before the next tick.
+    pub due_in_ms: Option<u64>,
 }
 
 struct Peer {
@@ -59,6 +62,7 @@ pub struct Core {
     troubled: BTreeSet<Place>,
     review: Backoff,
     rotation: Backoff,
+    head_start: HeadStart,
     decided: Vec<Digest>,
     hurries: u64,
 }
@@ -84,7 +88,8 @@ impl Core {
         let peers = (0..size).map(peer).collect::<Result<_, StoreError>>()?;
         let (troubled, review, rotation) =
             (BTreeSet::new(), Backoff::new(REVIEW_EVERY_MS), Backoff::new(ROTATE_EVERY_MS));
-        Ok(Self { replica, limits, journal, peers, troubled, review, rotation, decided: Vec::new(), hurries: 1 })
+        let (head_start, decided) = (HeadStart::new(), Vec::new());
+        Ok(Self { replica, limits, journal, peers, troubled, review, rotation, head_start, decided, hurries: 1 })
     }
 
     /// The follower.
@@ -127,10 +132,14 @@ impl Core {
         }
         let settled = self.replica.commit(now_ms)?;
         for (validator, Peer { outbox, .. }) in self.peers.iter_mut().enumerate() {
+            if self.head_start.holds_back(validator, now_ms) {
+                continue;
+            }
             let work = outbox.next_work(&self.journal, &self.replica, now_ms)?;
             requests.extend(work.map(|work| (validator, Channel::Work, Request::Work(work))));
         }
-        Ok(Turn { requests, decided: std::mem::take(&mut self.decided), settled })
+        let (decided, due_in_ms) = (std::mem::take(&mut self.decided), self.head_start.left_ms(now_ms));
+        Ok(Turn { requests, decided, settled, due_in_ms })
     }
 
     /// What is known of a message. Call it only after a turn, when all is on disk.
