@@ -23,6 +23,8 @@ use crate::{
 
 /// How long the follower gets to catch up, before a refusal that its lag could explain stands.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(1);
+/// A sender who is refused takes its nonce to be free. So a follower that knows its state to be old refuses nothing.
+const STILL_BEHIND: &str = "the gateway is catching up, and cannot judge the message yet: send it again shortly";
 /// How long a question to all validators waits for the last of them.
 const SURVEY_MS: u64 = 2000;
 /// No wait is longer than this, whatever the caller asks.
@@ -161,9 +163,13 @@ impl Proxy {
         let (proposal, height) = (Arc::new(Proposal::from(submission)), *self.0.height.borrow());
         let slot = proposal.signed.slot();
         match attempt(proposal.clone()).await {
-            Err(refusal) if refusal.depends_on_state(slot.nonce) && self.is_ready() => {
-                Box::pin(self.catch_up(CATCH_UP_WAIT)).await;
-                if *self.0.height.borrow() == height { Err(refusal) } else { attempt(proposal).await }
+            Err(refusal) if refusal.depends_on_state(slot.nonce) => {
+                let is_behind = !Box::pin(self.catch_up(CATCH_UP_WAIT)).await && self.0.board.borrow().behind > 0;
+                let result = if *self.0.height.borrow() == height { Err(refusal) } else { attempt(proposal).await };
+                result.map_err(|refusal| match is_behind && refusal.depends_on_state(slot.nonce) {
+                    true => Refusal::new(Code::Overloaded, STILL_BEHIND),
+                    false => refusal,
+                })
             }
             Err(refusal) if refusal.code == Code::BadTime && self.is_ready() => {
                 let rival =

@@ -19,6 +19,8 @@ enum Mood {
     Lying,
     /// Votes, and takes no certificate.
     Forgetful,
+    /// Lists its log, and gives no certificate from it.
+    Stingy,
 }
 
 struct Wire(Validator, Mutex<Mood>);
@@ -28,7 +30,7 @@ impl Link for Wire {
         let mood = *self.1.lock();
         Box::pin(async move {
             match (mood, &request) {
-                (Mood::Dead, _) => return Err(LinkError::Stopped),
+                (Mood::Dead, _) | (Mood::Stingy, Request::Fetch(_)) => return Err(LinkError::Stopped),
                 (Mood::Hung, _) => return std::future::pending().await,
                 (Mood::Forgetful, Request::Work(work)) if !work.certificates.is_empty() => {
                     return Err(LinkError::Stopped);
@@ -188,6 +190,27 @@ async fn a_second_gateway_learns_the_history_and_its_rival_is_superseded() {
     assert!(second.catch_up(PATIENCE).await);
     settle(&second, cluster.payment(1, 0, 2, 200)).await;
     assert_eq!(second.submit(loser, Duration::ZERO).await.unwrap().status, Status::Superseded);
+}
+
+#[tokio::test]
+async fn a_gateway_that_knows_it_is_behind_refuses_nothing_for_its_state() {
+    let cluster = Cluster::new(4);
+    settle(&cluster.proxy("first"), cluster.payment(0, 0, 1, 100)).await;
+    (0..4).for_each(|index| cluster.set(index, Mood::Stingy));
+    let second = cluster.proxy("second");
+    let has_heard = async {
+        while second.validators().iter().filter(|health| health.height == 1).count() < 2 {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(PATIENCE, has_heard).await.unwrap();
+    let (funded, next) = (cluster.payment(1, 0, 2, 200), cluster.payment(0, 1, 2, 0));
+    for submission in [&funded, &next] {
+        assert_eq!(second.submit(submission.clone(), Duration::ZERO).await.unwrap_err().code, Code::Overloaded);
+    }
+    (0..4).for_each(|index| cluster.set(index, Mood::Honest));
+    submit_when_there_is_room(&second, &funded).await.unwrap();
+    assert_eq!(submit_when_there_is_room(&second, &cluster.payment(2, 0, 1, 1000)).await, Err(Code::Setl));
 }
 
 #[tokio::test]

@@ -92,7 +92,8 @@ impl Gateway {
                 Some(flights) => flights.get(&id).await?,
                 None => None,
             };
-            self.level().await.map(|()| (parked, flight))
+            // A flight is worth telling of even by a gateway that cannot catch up.
+            self.level().await.or_else(|behind| flight.as_ref().map(drop).ok_or(behind)).map(|()| (parked, flight))
         };
         let elsewhere = elsewhere.await;
         // Taken before the proxy is asked: if the nonce is used here and the proxy lacks the message, another has it.

@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use fastset_index::{Flight, Flights, MAX_PAGE_ITEMS, Reservation};
 use fastset_models::Code;
-use fastset_protocol::Submission;
+use fastset_protocol::{Digest, Message, Submission};
+use fastset_validator::Code as Cause;
 use futures_util::future::join_all;
 
 use super::{Known, Terms, lookup::is_past};
@@ -16,14 +17,48 @@ use crate::{
 /// A flight this old may be a dead gateway's. Sending it from two gateways does no harm.
 const ADOPT_AFTER: Duration = Duration::from_secs(2);
 
+/// Why a message is not refused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Checked {
+    Passed,
+    /// This gateway would not send this copy of it, but another gateway has it in flight.
+    Reserved,
+}
+
 impl Gateway {
+    /// The proxy's checks, with nothing sent. A refused sender takes its nonce to be free, so a refusal stands only if
+    /// no other gateway holds that nonce, and none has settled anything that this one lacks.
+    pub(crate) async fn check(&self, submission: &Submission) -> Result<Checked> {
+        let height = *self.proxy.height().borrow();
+        let Err(refusal) = self.proxy.check(submission.clone()).await else { return Ok(Checked::Passed) };
+        let Message { account, nonce, .. } = &submission.message;
+        let may_be_stale = refusal.depends_on_state(*nonce);
+        let is_doubtful = may_be_stale || matches!(refusal.code, Cause::BadTime | Cause::MissingVerifiers);
+        if !is_doubtful || !self.index.is_shared() {
+            return Err(refusal.into());
+        }
+        match self.holder(submission).await? {
+            Some(_) if is_past(&self.proxy.ledger(), account, *nonce)? => {}
+            Some(id) if id == submission.message.id() => return Ok(Checked::Reserved),
+            Some(rival) => return Err(conflict(rival)),
+            None => {}
+        }
+        self.level().await?;
+        if *self.proxy.height().borrow() == height {
+            return Err(refusal.into());
+        }
+        Ok(self.proxy.check(submission.clone()).await.map(|()| Checked::Passed)?)
+    }
+
     pub(super) async fn forward_shared(
         &self,
         flights: &Flights,
         submission: Submission,
         terms: Terms,
     ) -> Result<Known> {
-        self.proxy.check(submission.clone()).await?;
+        if self.check(&submission).await? == Checked::Reserved {
+            return Ok(Known::Reserved(submission.message.into()));
+        }
         let message = &submission.message;
         // With its nonce used, a message passes the check only as a repeat, of which nothing is forwarded.
         if !is_past(&self.proxy.ledger(), &message.account, message.nonce)? {
@@ -47,10 +82,16 @@ impl Gateway {
 
     /// Refuses a message whose nonce and round another gateway has reserved for a rival.
     pub(crate) async fn check_no_shared_rival(&self, submission: &Submission) -> Result<()> {
-        let Some(flights) = self.queue.flights() else { return Ok(()) };
+        let rival = self.holder(submission).await?.filter(|id| *id != submission.message.id());
+        rival.map_or(Ok(()), |rival| Err(conflict(rival)))
+    }
+
+    /// The message for which the database has reserved this one's nonce and round.
+    async fn holder(&self, submission: &Submission) -> Result<Option<Digest>> {
+        let Some(flights) = self.queue.flights() else { return Ok(None) };
         let (message, round) = (&submission.message, submission.retry.as_ref().map_or(0, |retry| retry.round));
-        let is_rival = |held: &Flight| held.nonce == message.nonce && held.round >= round && held.id != message.id();
-        flights.of_lane(&message.account).await?.filter(is_rival).map_or(Ok(()), |rival| Err(conflict(rival.id)))
+        let holds = |held: &Flight| held.nonce == message.nonce && held.round >= round;
+        Ok(flights.of_lane(&message.account).await?.filter(holds).map(|held| held.id))
     }
 
     async fn adopt(&self, flights: &Flights) -> Result<()> {
@@ -74,7 +115,7 @@ impl Gateway {
     }
 }
 
-fn conflict(rival: fastset_protocol::Digest) -> Failure {
+fn conflict(rival: Digest) -> Failure {
     Failure::new(Code::Conflict, format!("{rival} is in flight for this lane: wait for it, and never sign a rival"))
 }
 

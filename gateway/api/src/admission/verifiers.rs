@@ -8,7 +8,7 @@ use fastset_protocol::{Digest, Submission, Verification};
 use fastset_proxy::Until;
 use fastset_setl::{Outcome, Stage};
 
-use super::{Known, Terms};
+use super::{Known, Terms, shared::Checked};
 use crate::{
     Gateway, now_ms,
     reply::{Failure, Result},
@@ -47,8 +47,9 @@ impl Gateway {
     pub(super) async fn advance(&self, mut submission: Submission, terms: Terms) -> Result<Known> {
         let id = submission.message.id();
         loop {
-            match self.proxy.check(submission.clone()).await.map_err(Failure::from) {
-                Ok(()) => return self.release(id, submission, terms).await,
+            match self.check(&submission).await {
+                Ok(Checked::Passed) => return self.release(id, submission, terms).await,
+                Ok(Checked::Reserved) => return Ok(Known::Reserved(submission.message.into())),
                 Err(failure) if failure.code() == Code::MissingVerifiers => {}
                 Err(failure) => return self.moved_on_or(failure, id).await,
             }

@@ -44,7 +44,7 @@ pub(super) async fn request_votes(
         Some(validator) => index_of(&gateway, &validator).map(|index| index..index + 1)?,
         None => 0..validators.len(),
     };
-    gateway.proxy.check(submission.clone()).await?;
+    gateway.check(&submission).await?;
     gateway.check_no_shared_rival(&submission).await?;
     let proposal = Arc::new(Proposal::from(submission));
     let answers = join_all(asked.clone().map(|index| vote(&gateway, index, &proposal))).await;

@@ -70,6 +70,18 @@ impl Link for Wire {
     }
 }
 
+/// One gateway's end of a wire, which can be cut for that gateway alone.
+struct Plug(Arc<Wire>, Arc<AtomicBool>);
+
+impl Link for Plug {
+    fn call(&self, request: Request) -> BoxFuture<'_, Result<fastset_validator::Reply, LinkError>> {
+        if self.1.load(Ordering::Relaxed) {
+            return Box::pin(async { Err(LinkError::Unreachable("unplugged".into())) });
+        }
+        self.0.call(request)
+    }
+}
+
 /// A network with its first gateway, to which it dereferences.
 pub struct World {
     pub gateway: Gateway,
@@ -147,13 +159,16 @@ pub struct Gateway {
     pub index: Index,
     pub queue: Queue,
     proxy: Proxy,
+    is_isolated: Arc<AtomicBool>,
     stop: CancellationToken,
 }
 
 impl Gateway {
     async fn start(Site { wires, folder, database }: &Site, name: &str, settings: Settings) -> Self {
         let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
-        let links = || wires.iter().map(|wire| wire.clone() as Arc<dyn Link>).collect();
+        let is_isolated = Arc::new(AtomicBool::new(false));
+        let plug = |wire: &Arc<Wire>| Arc::new(Plug(wire.clone(), is_isolated.clone())) as Arc<dyn Link>;
+        let links = || wires.iter().map(plug).collect();
         // After a restart, the old gateway's last tasks may hold the store for a moment.
         let mut proxy = None;
         eventually("the store is free", async || {
@@ -169,15 +184,22 @@ impl Gateway {
         let index = Index::start(&location, proxy.clone()).await.unwrap();
         let queue = Queue::open(&location, &network, QueueLimits::default()).await.unwrap();
         let api = Api::start(proxy.clone(), index.clone(), queue.clone(), settings);
-        let mut limits = ServerLimits::default();
-        limits.body_timeout_ms = 2000.try_into().unwrap();
-        let server = Server::bind("127.0.0.1:0".parse().unwrap()).unwrap().with_limits(limits);
-        let (url, stop) = (server.url(), CancellationToken::new());
-        tokio::spawn(server.serve(api.router(axum::Router::new().fallback(async || "a page")), stop.clone()));
+        let stop = CancellationToken::new();
+        let url = serve(&api, ServerLimits::default(), &stop);
         let client = fastset_net::client_builder(None).unwrap().build().unwrap();
-        let gateway = Self { network, url, client, api, index, queue, proxy, stop };
+        let gateway = Self { network, url, client, api, index, queue, proxy, is_isolated, stop };
         eventually("the gateway is ready", async || gateway.get("/health").await.status == 200).await;
         gateway
+    }
+
+    /// The URL of one more server for this gateway, which has its own limits.
+    pub fn serve(&self, limits: ServerLimits) -> String {
+        serve(&self.api, limits, &self.stop)
+    }
+
+    /// Cuts or mends this gateway's links to all the validators.
+    pub fn isolate(&self, is_isolated: bool) {
+        self.is_isolated.store(is_isolated, Ordering::Relaxed);
     }
 
     pub async fn stop(self) {
@@ -258,6 +280,13 @@ impl Gateway {
     pub async fn ids(&self, path: &str) -> Vec<Digest> {
         self.list::<Receipt>(path).await.iter().map(|receipt| receipt.id).collect()
     }
+}
+
+fn serve(api: &Api, limits: ServerLimits, stop: &CancellationToken) -> String {
+    let server = Server::bind("127.0.0.1:0".parse().unwrap()).unwrap().with_limits(limits);
+    let url = server.url();
+    tokio::spawn(server.serve(api.router(axum::Router::new().fallback(async || "a page")), stop.clone()));
+    url
 }
 
 pub fn pay(to: u8, amount: u128) -> String {

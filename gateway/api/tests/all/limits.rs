@@ -43,10 +43,11 @@ async fn every_bad_request_gets_a_problem_document() {
         assert_eq!(wrong.headers["allow"], allowed);
     }
     let trickle = stream::iter([Ok::<_, std::io::Error>("{")]).chain(stream::pending());
-    Reply::to(world.posting("/v1/messages").body(reqwest::Body::wrap_stream(trickle))).await.problem(Code::Timeout);
-    // The server's patience in these tests is short, and a slow machine may not deliver the body within it.
-    let huge = || Reply::to(world.posting("/v1/messages").body(vec![b' '; MAX_BODY_BYTES + 1]));
-    eventually("it is refused as too large", async || huge().await.status == 413).await;
+    let mut impatient = fastset_net::ServerLimits::default();
+    impatient.body_timeout_ms = 500.try_into().unwrap();
+    let slow = world.client.post(format!("{}/v1/messages", world.serve(impatient)));
+    Reply::to(slow.body(reqwest::Body::wrap_stream(trickle))).await.problem(Code::Timeout);
+    Reply::to(world.posting("/v1/messages").body(vec![b' '; MAX_BODY_BYTES + 1])).await.problem(Code::TooLarge);
 }
 
 #[tokio::test]

@@ -16,6 +16,37 @@ async fn gateways_on_one_database_act_as_one() {
     finish_each_others_flights(&world, second).await;
 }
 
+#[tokio::test]
+async fn a_gateway_that_is_behind_hides_no_payment_and_frees_no_nonce() {
+    let postgres = Postgres::new();
+    let world = World::on_postgres(postgres.new_database()).await;
+    let behind = world.another("behind").await;
+    behind.isolate(true);
+    world.settle(1, &format!("{}; {}", pay(20, 5), pay(21, 5))).await;
+    let settled = world.sign(21, &pay(2, 1)).await;
+    world.submit(&settled).await.receipt(Status::Settled);
+
+    world.cut(&[0, 1, 2, 3]);
+    let (payment, rival) = (world.sign(20, &pay(2, 1)).await, world.sign(20, &pay(2, 2)).await);
+    let id = world.post("/v1/messages?wait=0", &payment).await.receipt(Status::Pending).id;
+    let (repeat, rival, votes, unknown, status) = tokio::join!(
+        behind.submit(&payment),
+        behind.submit(&rival),
+        behind.post("/v1/votes", &rival),
+        behind.submit(&settled),
+        behind.status(id)
+    );
+    assert_eq!((repeat.receipt(Status::Pending).id, status), (id, Status::Pending));
+    rival.problem(Code::Conflict);
+    votes.problem(Code::Conflict);
+    unknown.problem(Code::Overloaded);
+
+    world.cut(&[]);
+    behind.isolate(false);
+    behind.await_settled(id).await;
+    eventually("it has caught up", async || behind.submit(&settled).await.status == 200).await;
+}
+
 async fn forward_only_one_rival(first: &Gateway, second: &Gateway) {
     for nonce in 0..3 {
         let rivals: Vec<_> = (1..=4).map(|amount| first.sign_at(1, nonce, &pay(2, amount))).collect();
