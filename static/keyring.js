@@ -15,6 +15,8 @@ import { api } from "./gateway.js";
 const FORMAT = 1;
 const FIRST_NAMES = ["alice", "bob", "carol"];
 const MORE_NAMES = ["dave", "erin", "frank", "grace", "heidi"];
+/** The next step needs the message settled. This is a little less than a request's time-out. */
+const WAIT = "wait=25";
 export const FAUCET_AMOUNT = "1000000";
 
 /** @type {string | undefined} */
@@ -50,7 +52,7 @@ export async function keys() {
 
 /** @param {NamedKey} key */
 export async function fund({ address }) {
-  await api("/v1/faucet", { address, amount: FAUCET_AMOUNT });
+  await api(`/v1/faucet?${WAIT}`, { address, amount: FAUCET_AMOUNT });
   announce();
 }
 
@@ -103,7 +105,7 @@ export async function keyNamed(name) {
 export async function send(key, claims, lane = key.address) {
   const bindings = Object.fromEntries((await keys()).map(({ name, address }) => [name, { address }]));
   const { message } = await api("/v1/simulations", { account: lane, claims, bindings });
-  const receipt = await api("/v1/messages", await signMessage(message, key));
+  const receipt = await api(`/v1/messages?${WAIT}`, await signMessage(message, key));
   announce();
   return receipt;
 }
@@ -128,7 +130,7 @@ export async function wantedKeys(id) {
 export async function cosign(key, id) {
   const { message } = await api(`/v1/messages/${id}`);
   if ((await messageId(message)) !== id) throw new Error("The gateway gave another message than the one shown.");
-  const receipt = await api(`/v1/messages/${id}/verifications`, await signVerification(message, key));
+  const receipt = await api(`/v1/messages/${id}/verifications?${WAIT}`, await signVerification(message, key));
   announce();
   return receipt;
 }

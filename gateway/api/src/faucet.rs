@@ -35,6 +35,8 @@ const ORDERS_PER_MESSAGE: usize = 100;
 const ORDER_TIMEOUT: Duration = Duration::from_secs(30);
 /// A validator that takes longer is passed over.
 const VOTE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long one that was unreachable gets to show that it is back.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long to wait for the lane to move before trying again.
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -162,10 +164,15 @@ async fn canvass(gateway: &Gateway, own: &Submission) -> Result<Option<Submissio
         if votes > faults || votes + unasked <= faults {
             break;
         }
+        // One that has just come back is not yet known to be reachable, and needs time to catch up before it votes.
+        if !health.reachable
+            && !matches!(timeout(PROBE_TIMEOUT, proxy.ask(validator, Request::Status)).await, Ok(Ok(_)))
+        {
+            continue;
+        }
         let proposals = vec![Arc::new(leader.clone().into())];
         let work = Work { certificates: certificates.clone(), proposals, ..Work::default() };
-        let patience = if health.reachable { VOTE_TIMEOUT } else { PAUSE };
-        let vote = timeout(patience, vote_of(gateway, validator, work, leader)).await;
+        let vote = timeout(VOTE_TIMEOUT, vote_of(gateway, validator, work, leader)).await;
         voted_for.extend(vote.ok().flatten());
     }
     Ok(leader(&voted_for).filter(|(votes, _)| *votes > faults).map(|(_, winner)| winner.clone()))

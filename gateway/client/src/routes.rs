@@ -11,6 +11,8 @@ use crate::{Client, Error, List, http::Path};
 
 /// How long a gateway waits for settlement when the request does not say.
 const DEFAULT_WAIT_SECONDS: u32 = 5;
+/// Whoever asks for money spends it next, and asking again would pay twice.
+const FAUCET_WAIT_SECONDS: u32 = 30;
 
 /// The network.
 impl Client {
@@ -31,9 +33,10 @@ impl Client {
         List::new(self, &[&"v1", &"validators"], &Paging::default())
     }
 
-    /// Asks a development network for money.
+    /// Asks a development network for money, and waits up to 30 s for it to arrive.
     pub async fn faucet(&self, address: Address, amount: u128) -> Result<Receipt, Error> {
-        self.send(&[&"v1", &"faucet"], &FaucetRequest { address, amount }, &SendOptions::default()).await
+        let options = SendOptions { wait: Some(FAUCET_WAIT_SECONDS), ..SendOptions::default() };
+        self.send(&[&"v1", &"faucet"], &FaucetRequest { address, amount }, &options).await
     }
 }
 

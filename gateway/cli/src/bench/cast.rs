@@ -72,7 +72,8 @@ impl Cast {
             ((1..=TREASURERS).map(|index| key(count + index)).collect(), share as u128 * FUNDS as u128);
         let supply = each * TREASURERS as u128;
         let first = if args.token { format!("{TOKEN}; contract(T[{supply}])") } else { "true".into() };
-        client.faucet(mint.address(), supply).await?;
+        let funding = client.faucet(mint.address(), supply).await?.status;
+        ensure!(funding == Status::Settled, "the faucet's message is {}", funding.as_str());
         cast.token = settle(client, sign(network, &mint, 0, first)).await?.pop();
         settle(client, sign(network, &mint, 1, cast.claims(treasurers.iter().map(SecretKey::address), each))).await?;
 
