@@ -137,6 +137,8 @@ impl Lane {
     /// is either finished, or left saved to be replaced.
     async fn make_way(&mut self, saved: Saved, order: &Order, deadline: Instant) -> Result<Option<Receipt>, Error> {
         let is_same = saved.message().claims == order.claims;
+        let has_signed = |key: &SecretKey| saved.submission.verifiers.iter().any(|held| held.address == key.address());
+        let adds_a_verifier = !order.verifiers.iter().all(has_signed);
         let is_unwanted = order.replace || saved.stage == Stage::Dropped;
         let receipt = match self.conclude().await? {
             Some(receipt) => receipt,
@@ -156,8 +158,9 @@ impl Lane {
         let result = match receipt.status {
             _ if is_spent(&receipt) => Ok(None),
             _ if receipt.certificate.is_none() => return Err(Error::Unfinished(receipt.into())),
-            // Its sender was told that it awaits verifiers, so the same claims again are a new order.
-            _ if is_same && saved.stage != Stage::Awaiting => return Ok(Some(receipt)),
+            // Its sender was told that it awaits verifiers, so the same claims again are a new order, unless they come
+            // with a signature that it lacked: that is a late try to finish it.
+            _ if is_same && (saved.stage != Stage::Awaiting || adds_a_verifier) => return Ok(Some(receipt)),
             _ if is_unwanted => Err(Error::TooLate(receipt.id)),
             _ => Ok(None),
         };

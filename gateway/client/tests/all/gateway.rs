@@ -139,7 +139,10 @@ impl World {
                 json!(self.certificates.get(at.parse::<usize>().unwrap()).ok_or(Code::NotFound)?)
             }
             ["accounts", _, "lane"] => json!({
-                "account": account, "nonce": nonce.to_string(), "advice": "", "silent": [], "rivals": [],
+                "account": account, "nonce": nonce.to_string(), "advice": "", "silent": [],
+                "rivals": Vec::from_iter(self.votes.iter().filter(|_| self.shows_lane).map(|(_, round, message)| {
+                    json!({"id": message.id(), "round": round, "voters": []})
+                })),
                 "state": if self.shows_lane && !self.votes.is_empty() { "locked" } else { "free" },
                 "round": self.told_round.or(self.votes.iter().map(|vote| vote.1).max()).unwrap_or(0),
             }),

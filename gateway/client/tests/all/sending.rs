@@ -61,6 +61,21 @@ async fn an_unfinished_message_goes_first_or_holds_up_the_next() {
 }
 
 #[tokio::test]
+async fn a_late_signature_for_a_message_that_others_have_completed_pays_nothing_more() {
+    for (verifiers, settled) in [(vec![crate::key(2)], &["a"][..]), (vec![], &["a", "a"])] {
+        let setup = Setup::new().await;
+        assert_eq!(setup.said(Says(Status::AwaitingVerifiers, 0), "a").await, "awaiting_verifiers");
+        let awaiting = setup.world().received[0].message.clone();
+        setup.world().cast(0..4, 0, &awaiting);
+        setup.world().manner = Honest;
+        let mut again = order("a");
+        again.verifiers = verifiers;
+        assert_eq!(setup.lane().await.send(&again).await.unwrap().resumed, settled.len() == 1);
+        assert_eq!(setup.world().settled(), settled);
+    }
+}
+
+#[tokio::test]
 async fn a_refused_or_expired_message_is_replaced_in_the_next_round() {
     for manner in [Refuses(Code::InsufficientFunds, 0), Refuses(Code::Conflict, 1), Says(Status::Expired, 0)] {
         let setup = Setup::new().await;
