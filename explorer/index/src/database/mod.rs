@@ -37,6 +37,7 @@ const TRUSTED_IDLE: Duration = Duration::from_millis(250);
 /// The two timeouts make the server end the transaction of a gateway that hangs, and so free its lock.
 /// Every query here is meant to walk an index. The planner is told so, since statistics lag behind a table that
 /// grows from nothing, and a prepared plan that scans it would outlive them.
+/// A reservation that a crash could undo would let rivals through, so commits are synced whatever the default.
 const POSTGRES_SETTINGS: &str = "
     SET search_path = fastset_index, fastset_queue;
     SET idle_in_transaction_session_timeout = '5s';
@@ -47,7 +48,8 @@ const POSTGRES_SETTINGS: &str = "
     SET enable_sort = off;
     SET enable_hashjoin = off;
     SET enable_mergejoin = off;
-    SET jit = off";
+    SET jit = off;
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// Where the index and the queue are kept.
 #[derive(Clone, PartialEq, Eq)]

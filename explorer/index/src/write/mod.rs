@@ -58,6 +58,8 @@ pub struct Tuning {
     /// The cache of known hashes has this many sets of four.
     pub cached_sets: usize,
     pub dropped_term_bits: u32,
+    /// For a new index, in place of a random one, so that a test can be repeated.
+    pub salt: Option<u64>,
 }
 
 impl Default for Tuning {
@@ -69,6 +71,7 @@ impl Default for Tuning {
             unwritten_hashes: 100_000,
             cached_sets: 1 << 19,
             dropped_term_bits: 0,
+            salt: None,
         }
     }
 }
@@ -100,7 +103,7 @@ impl Writer {
         let mut counters = Counters::load(&mut transaction).await?;
         let is_new = counters.get(Counter::Salt) == 0;
         if is_new {
-            counters.set(Counter::Salt, bookmark::random()?);
+            counters.set(Counter::Salt, tuning.salt.map_or_else(bookmark::random, Ok)?);
         }
         let hasher = Hasher { salt: counters.get(Counter::Salt), dropped_bits: tuning.dropped_term_bits };
         let mut known = Known::load(&mut transaction, &counters, hasher, &tuning).await?;

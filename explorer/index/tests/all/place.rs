@@ -19,6 +19,7 @@ pub const TINY: Tuning = Tuning {
     unwritten_hashes: 7,
     cached_sets: 1,
     dropped_term_bits: 39,
+    salt: Some(1),
 };
 
 pub struct Place {

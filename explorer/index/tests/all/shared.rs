@@ -180,3 +180,22 @@ async fn a_flight_yields_only_to_a_higher_nonce_or_round() {
     place.start(&TestFollower::new(&[entry(lane, 5, Vec::new())]), TINY).await;
     assert_eq!(flights.of_lane(&lane).await.unwrap(), None, "indexing a message finishes its flight");
 }
+
+#[tokio::test]
+async fn a_reservation_is_synced_even_where_the_default_is_not_to() {
+    let server = Postgres::new();
+    for (default, expected) in [("off", "on"), ("remote_apply", "remote_apply")] {
+        let url = server.new_database();
+        server.query(&url, &format!("ALTER ROLE fastset SET synchronous_commit = {default}"));
+        let queue = queue(&Place::at(url.clone())).await;
+        server.query(
+            &url,
+            "CREATE TABLE public.seen (setting text);
+             CREATE FUNCTION public.see() RETURNS trigger LANGUAGE plpgsql
+             AS $$BEGIN INSERT INTO public.seen VALUES (current_setting('synchronous_commit')); RETURN NULL; END$$;
+             CREATE TRIGGER see AFTER INSERT ON fastset_queue.flights EXECUTE FUNCTION public.see()",
+        );
+        queue.flights().unwrap().reserve(&submission(user(1), 0, "true"), 0).await.unwrap();
+        assert_eq!(server.query(&url, "SELECT setting FROM public.seen"), expected);
+    }
+}
