@@ -70,7 +70,9 @@ onPress("#undo", () => setSource(source.defaultValue));
 example.addEventListener("change", () => example.form?.submit());
 // Going back restores a form's fields, and the choice must name the example that this page holds.
 for (const option of example.options) option.selected = option.defaultSelected;
-setSource(sessionStorage.getItem(draftName()) ?? source.defaultValue);
+// What was typed before this script arrived is newer than any draft.
+const isEdited = source.value !== source.defaultValue;
+setSource(isEdited ? source.value : (sessionStorage.getItem(draftName()) ?? source.defaultValue));
 
 /** @param {import("./keyring.js").NamedKey} key */
 async function keyRow({ name, address }) {
@@ -176,5 +178,6 @@ if (canSign) {
     place("first-outcome").replaceChildren(note("waiting", "This page cannot sign", why));
   }
 }
-// The buttons wait for their listeners, so that an early click is not lost.
+// The buttons wait for their listeners and the choices of keys, so that an early click is not lost.
+await prepare();
 for (const button of all("#playground button[disabled]")) button.removeAttribute("disabled");

@@ -19,11 +19,11 @@ for (const [look, options] of Object.entries(LOOKS)) {
     test("every page fits the screen and has no serious axe violation", async ({ page, network, expectedStatuses }) => {
       test.slow();
       expectedStatuses.push(404);
+      // A region that is swapped while axe reads it would be judged half gone, and a hidden page is not refreshed.
+      await page.addInitScript(() => Object.defineProperty(document, "hidden", { get: () => true }));
       for (const [name, path] of Object.entries((await gallery(network)).paths)) {
         const response = await page.goto(path);
         expect.soft(response.status(), name).toBe(/unknown|missing|search-none/.test(name) ? 404 : 200);
-        // A region that is swapped while axe reads it would be judged half gone.
-        await page.evaluate(() => delete document.body.dataset.watch);
         if (name === "playground") await expect(page.locator("#verdict")).toContainText("Proved");
         if (process.env.SCREENSHOTS) {
           await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}-${look}.png`, fullPage: true });

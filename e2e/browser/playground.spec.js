@@ -45,6 +45,26 @@ test("the editor shows an error, a verdict and a race, and keeps a draft", async
   await expect(verdict).toContainText(/Unproved.*A race/s);
 });
 
+test("what is typed and pressed before the scripts have all arrived is not lost", async ({ page }) => {
+  const hold = async (pattern) => {
+    let release;
+    const released = new Promise((resolve) => (release = resolve));
+    await page.route(pattern, (route) => released.then(() => route.continue()));
+    return release;
+  };
+  const [giveScript, giveNetwork] = [await hold(/playground\.js/), await hold(/v1\/network/)];
+  await page.goto("/playground", { waitUntil: "commit" });
+  const source = "EARLY:\n    instance jot(words : String) { claim(words); }";
+  await page.getByLabel("The contract’s source").fill(source);
+  giveScript();
+  await expect(page.locator("#verdict")).toContainText("Proved");
+  await expect(page.getByLabel("The contract’s source")).toHaveValue(source);
+  await expect(page.getByRole("button", { name: "Deploy", exact: true })).toBeDisabled();
+  giveNetwork();
+  await press(page, "Deploy");
+  await expect(page.locator('[data-block="jot"]')).toBeAttached();
+});
+
 test("a token is deployed and called, and a failed guard is explained", async ({ page, expectedStatuses }) => {
   expectedStatuses.push(422);
   await deploy(page, "token");
@@ -94,6 +114,7 @@ test("every example deploys with the arguments that it comes with", async ({ pag
 test("an unproved contract's page finds its race", async ({ page }) => {
   await deploy(page, "races/last_seat");
   await page.locator("#deployed h2 a").click();
+  await page.waitForURL(/\/accounts\//);
   await press(page, "Search for a race");
   await expect(page.locator("#race-outcome .note > strong")).toHaveText("A race");
 });
