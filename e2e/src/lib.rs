@@ -9,7 +9,7 @@ mod process;
 mod traffic;
 
 use std::{
-    net::{Ipv4Addr, TcpListener},
+    net::Ipv4Addr,
     path::Path,
     sync::atomic::{AtomicU32, Ordering},
     time::Duration,
@@ -45,9 +45,16 @@ pub fn free_ports(count: u16) -> u16 {
         let offset = std::process::id() % 33 * 300 + TAKEN.fetch_add(count.into(), Ordering::Relaxed);
         (FIRST + offset % RANGE) as u16
     };
-    let is_free =
-        |first: &u16| (*first..first + count).all(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
+    let is_free = |first: &u16| (*first..first + count).all(|port| probe(port).is_ok());
     std::iter::repeat_with(candidate).take(RANGE as usize).find(is_free).expect("some ports are free")
+}
+
+/// Binds without listening. A process that another test starts meanwhile inherits the socket for a moment, and a
+/// listening one would keep the real server out.
+fn probe(port: u16) -> std::io::Result<()> {
+    let socket = tokio::net::TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind((Ipv4Addr::LOCALHOST, port).into())
 }
 
 /// A path as an argument.

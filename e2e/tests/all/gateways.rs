@@ -120,6 +120,9 @@ async fn losing_the_database_gives_503_and_loses_nothing() {
 
     pair.server.start();
     traffic.advance(20).await;
+    for gateway in [first, second] {
+        eventually("the gateway has its database again", async || gateway.client.health().await.is_ok()).await;
+    }
     eventually("the signature is taken", async || second.client.cosign(&id, &approval, &options).await.is_ok()).await;
     first.settled(&id).await;
     let paid = traffic.stop().await;

@@ -63,7 +63,9 @@ async fn a_closed_output_is_no_failure_but_a_full_one_is() {
         let mut command = Command::new(binary());
         command.args(["genesis", "--show", text(&layout.path("genesis.json"))]).stdout(output).output().unwrap()
     };
-    let closed = show(std::io::pipe().unwrap().1.into());
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let closed = show(writer.into());
     assert!(closed.status.success() && closed.stderr.is_empty(), "{closed:?}");
     if let Ok(full) = fs::File::options().write(true).open("/dev/full") {
         let full = show(full.into());
