@@ -102,7 +102,7 @@ impl Sender {
     }
 
     /// Times messages that each have the network to themselves, from before signing until the receipt is read.
-    pub async fn one_by_one(&self, count: usize) -> anyhow::Result<Histogram<u64>> {
+    pub async fn one_by_one(self: Arc<Self>, count: usize) -> anyhow::Result<Histogram<u64>> {
         let mut latency_us = histogram()?;
         for sender in (0..self.cast.count()).cycle().take(count) {
             // Lets the slowest validator finish with the message before.

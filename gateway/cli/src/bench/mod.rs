@@ -94,8 +94,9 @@ async fn measure(args: &Args) -> anyhow::Result<Report> {
 
     let cast = Arc::new(Cast::fund(&client, network.id, args).await?);
     let sender = Arc::new(Sender::new(&url, cast.clone(), args)?);
-    let idle =
-        sender.one_by_one(args.messages.map_or(IDLE_SAMPLES, |messages| IDLE_SAMPLES.min(messages as usize))).await?;
+    let samples = args.messages.map_or(IDLE_SAMPLES, |messages| IDLE_SAMPLES.min(messages as usize));
+    // On the runtime's own threads, as the connection is, so that waking the main thread is not timed.
+    let idle = tokio::spawn(sender.clone().one_by_one(samples)).await??;
     network::await_everywhere(&client).await?;
     let bytes_before = processes.as_ref().map(Processes::bytes_on_disk);
 
