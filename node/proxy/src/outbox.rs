@@ -72,6 +72,11 @@ impl Outbox {
         })
     }
 
+    /// Whether a request could go now, to a validator that answered the last one.
+    pub(crate) fn is_free(&self) -> bool {
+        self.sent.is_none() && !self.timer.is_failing()
+    }
+
     pub(crate) fn push_certificate(&mut self, certified: &Arc<Certified>, journal: &Journal) {
         if self.has_room(certified.weight_bytes(), journal) {
             self.certificates.push_back(certified.clone());

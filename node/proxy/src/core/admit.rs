@@ -103,6 +103,10 @@ impl Core {
             .record(self.replica.draft(), Journalled { proposal: proposal.clone(), received_at_ms: now_ms, displaced });
         self.peers.iter_mut().for_each(|peer| peer.outbox.push_proposal(proposal, &self.journal));
         self.head_start.end();
+        if self.journal.count() == 1 {
+            let is_free = |validator: usize| self.peers[validator].outbox.is_free();
+            self.head_start.give_to_quorum(self.replica.committee(), is_free, now_ms);
+        }
     }
 
     /// A validator whose state asks for other signers than the follower's may vote once it is shown more.

@@ -48,8 +48,8 @@ pub fn gateway(network: &Network, limits: Limits) -> fastset_proxy::Core {
     fastset_proxy::Core::open(Arc::new(MemoryStore::default()), network.clone(), limits).unwrap()
 }
 
-/// Takes a turn. Of the first `awake` validators, the first `voters` vote for what they are sent and the rest refuse.
-/// It gives the votes, and how many proposals the last validator was sent.
+/// Takes a turn, and another when a head start ends. Of the first `awake` validators, the first `voters` vote for what
+/// they are sent and the rest refuse. It gives the votes, and how many proposals the last validator was sent.
 pub fn half_sign(
     gateway: &mut fastset_proxy::Core,
     voters: usize,
@@ -57,7 +57,11 @@ pub fn half_sign(
     now_ms: u64,
 ) -> (Vec<Arc<VoteBatch>>, usize) {
     let (network, mut batches, mut sent_to_last) = (gateway.replica().network().clone(), Vec::new(), 0);
-    for (validator, channel, request) in gateway.turn(now_ms).unwrap().requests {
+    let mut turn = gateway.turn(now_ms).unwrap();
+    if let Some(wait_ms) = turn.due_in_ms {
+        turn.requests.extend(gateway.turn(now_ms + wait_ms).unwrap().requests);
+    }
+    for (validator, channel, request) in turn.requests {
         let Request::Work(Work { proposals, .. }) = request else { continue };
         if validator >= awake {
             continue;

@@ -1,45 +1,83 @@
-//! Who gets a certificate first.
+//! Who is sent a lone message first.
 
 use fastset_protocol::Fees;
-use fastset_proxy::Core;
-use fastset_validator::{Limits, Request};
+use fastset_proxy::{Channel, Core};
+use fastset_validator::{Answer, Ballot, Done, Limits, Reply, Request, Taken, Work};
 
-use crate::cores::{gateway, half_sign, network, proposal};
+use crate::cores::{batch, gateway, network, proposal};
 
-/// A gateway whose messages, one for each owner, all four validators have just voted for in the committee's order.
-fn voted(owners: usize) -> Core {
-    let network = network(4, 2, Fees::NONE);
-    let mut gateway = gateway(&network, Limits::default());
-    gateway.submit(&Vec::from_iter((0..owners).map(|owner| proposal(&network, owner, 0))), 1000).unwrap();
-    half_sign(&mut gateway, 4, 4, 1000);
+fn idle() -> Core {
+    let mut gateway = gateway(&network(4, 8, Fees::NONE), Limits::default());
+    assert_eq!(turn(&mut gateway, &[], 0), (vec![], vec![], None));
     gateway
 }
 
-/// Takes a turn, and tells who is sent a certificate and when the next turn is due.
-fn turn(gateway: &mut Core, now_ms: u64) -> (Vec<usize>, Option<u64>) {
-    let turn = gateway.turn(now_ms).unwrap();
-    let carries_one = |request: &Request| matches!(request, Request::Work(work) if !work.certificates.is_empty());
-    let sent = turn.requests.iter().filter(|(_, _, request)| carries_one(request));
-    (sent.map(|(validator, ..)| *validator).collect(), turn.due_in_ms)
+fn submit(gateway: &mut Core, owner: usize, now_ms: u64) {
+    let proposal = proposal(gateway.replica().network(), owner, 0);
+    assert_eq!(gateway.submit(&[proposal], now_ms).unwrap(), [Ok(())]);
+}
+
+/// Takes a turn, in which all but the `hung` validators do as they are asked. It tells who was asked to vote, who was
+/// sent a certificate, and when the next turn is due.
+fn turn(gateway: &mut Core, hung: &[usize], now_ms: u64) -> (Vec<usize>, Vec<usize>, Option<u64>) {
+    let (turn, mut voters, mut holders) = (gateway.turn(now_ms).unwrap(), Vec::new(), Vec::new());
+    for (validator, _, request) in turn.requests {
+        let Request::Work(Work { certificates, offers, proposals }) = request else { continue };
+        voters.extend((!proposals.is_empty()).then_some(validator));
+        holders.extend((!certificates.is_empty()).then_some(validator));
+        let signed = || batch(gateway.replica().network(), validator, &proposals);
+        let done = Done {
+            certificates: vec![Taken::Held; certificates.len()],
+            offers: vec![true; offers.len()],
+            proposals: (0..proposals.len() as u32)
+                .map(|at| Answer::Vote(Ballot::in_batch(signed(), at).unwrap()))
+                .collect(),
+        };
+        if !hung.contains(&validator) {
+            gateway.replied(validator, Channel::Work, Some(Reply::Work(done)), now_ms).unwrap();
+        }
+    }
+    (voters, holders, turn.due_in_ms)
 }
 
 #[test]
-fn a_lone_certificate_goes_to_the_quickest_and_soon_to_the_rest() {
+fn a_lone_message_settles_through_as_few_as_it_needs_and_soon_reaches_the_rest() {
     for later_ms in [1003, 5] {
-        let mut gateway = voted(1);
-        assert_eq!(turn(&mut gateway, 1000), (vec![0, 1], Some(3)));
-        assert_eq!(turn(&mut gateway, 1002), (vec![], Some(1)));
-        assert_eq!(turn(&mut gateway, later_ms), (vec![2, 3], None), "even if the clock is set back");
+        let mut gateway = idle();
+        submit(&mut gateway, 0, 1000);
+        assert_eq!(turn(&mut gateway, &[], 1000), (vec![1, 2, 3], vec![], Some(3)));
+        assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2], Some(3)));
+        assert_eq!((turn(&mut gateway, &[], 1002), gateway.replica().height()), ((vec![], vec![], Some(1)), 1));
+        assert_eq!(turn(&mut gateway, &[], later_ms), (vec![], vec![0, 3], None), "even if the clock is set back");
     }
 }
 
 #[test]
-fn nothing_is_held_back_when_there_is_other_work() {
-    assert_eq!(turn(&mut voted(2), 1000), (vec![0, 1, 2, 3], None));
+fn validators_take_turns_and_a_hung_one_costs_one_head_start() {
+    let (mut gateway, mut votes) = (idle(), [0; 4]);
+    for (owner, now_ms) in (0..4).zip((1000..).step_by(10)) {
+        submit(&mut gateway, owner, now_ms);
+        for now_ms in [now_ms, now_ms, now_ms, now_ms + 3] {
+            turn(&mut gateway, &[], now_ms).0.into_iter().for_each(|voter| votes[voter] += 1);
+        }
+    }
+    assert_eq!(votes, [3; 4]);
 
-    let mut gateway = voted(1);
-    turn(&mut gateway, 1000);
-    let next = proposal(gateway.replica().network(), 1, 0);
-    gateway.submit(&[next], 1000).unwrap();
-    assert_eq!(turn(&mut gateway, 1000), (vec![2, 3], None));
+    submit(&mut gateway, 4, 2000);
+    assert_eq!(turn(&mut gateway, &[1], 2000).0, [1, 2, 3]);
+    assert_eq!(turn(&mut gateway, &[1], 2003).0, [0]);
+    for owner in 5..8 {
+        (0..2).for_each(|_| drop(turn(&mut gateway, &[1], 2003)));
+        assert_eq!(gateway.replica().height(), owner as u64);
+        submit(&mut gateway, owner, 2003);
+        assert_eq!(turn(&mut gateway, &[1], 2003).0, [0, 2, 3]);
+    }
+}
+
+#[test]
+fn nothing_is_held_back_when_there_is_a_second_message() {
+    let mut gateway = idle();
+    (0..2).for_each(|owner| submit(&mut gateway, owner, 1000));
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![0, 1, 2, 3], vec![], None));
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![0, 1, 2, 3], None));
 }
