@@ -66,6 +66,23 @@ async fn a_parked_message_survives_a_restart(place: Place) {
     assert_eq!(place.query("queue", left).await, Some(0));
 }
 
+#[tokio::test]
+async fn a_queue_of_format_1_opens_whole_and_takes_more_signatures() {
+    let place = Place::sqlite();
+    let mut sent = submission(user(0), 3, "claim(\"é\")");
+    sent.verifiers = vec![signed(1)];
+    let (id, stale) = (sent.message.id(), submission(user(4), 0, "skip"));
+    std::fs::write(place.folder.path().join("queue.sqlite"), include_bytes!("../queue-format-1.sqlite")).unwrap();
+
+    let queue = open(&place, LIMITS).await;
+    let parked = queue.get(&id, 20).await.unwrap().unwrap();
+    assert_eq!((parked.submission, parked.missing), (sent, needs(1..4).to_vec()));
+    assert_eq!((parked.state, parked.parked_at_ms, parked.expires_at_ms), (ParkedState::Awaiting, 10, 1010));
+    assert_eq!(queue.get(&stale.message.id(), 20).await.unwrap().unwrap().state, ParkedState::Expired);
+    assert_eq!(listed(&queue, ParkedFilter { account: None, verifier: Some(user(2)) }, 20).await, [id]);
+    assert_eq!(queue.add_verifiers(&id, &[signed(2)]).await.unwrap().unwrap().awaited(), [user(3)]);
+}
+
 async fn racing_signatures_are_all_kept(place: Place) {
     let queues = [open(&place, LIMITS).await, open(&place, LIMITS).await];
     let id = queues[0].park(&submission(user(0), 0, ""), &needs(1..=12), None, 0).await.unwrap().id;
