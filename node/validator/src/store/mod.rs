@@ -1,4 +1,4 @@
-//! Durable rows under byte keys. The core sees only these traits, so a test can run it with no disk.
+//! Where a core keeps its rows: on disk, or for a test, in memory. The rows' keys and encoding are internal.
 
 mod disk;
 mod draft;
@@ -8,15 +8,18 @@ mod memory;
 use std::{path::PathBuf, sync::Arc};
 
 pub use disk::DiskStore;
+#[doc(hidden)]
 pub use draft::Draft;
 use fastset_protocol::Digest;
 pub use memory::MemoryStore;
 use serde::{Serialize, de::DeserializeOwned};
 
 /// A key or a value. It is cheap to clone.
+#[doc(hidden)]
 pub type Bytes = fjall::Slice;
 
 /// The tables of a store. Rows of one kind of key stay together, as that keeps compaction cheap.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
     /// Few or short-lived rows, under a word that says what they are.
@@ -43,12 +46,15 @@ impl Table {
 }
 
 /// A row to write, or with no value, to remove.
+#[doc(hidden)]
 pub type Change = (Table, Bytes, Option<Bytes>);
 
 /// Is shown each key and value in turn, and says whether to go on.
+#[doc(hidden)]
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool, StoreError>;
 
 /// Rows that can be read.
+#[doc(hidden)]
 pub trait Rows: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
@@ -56,12 +62,14 @@ pub trait Rows: Send + Sync {
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError>;
 }
 
-/// Rows that can be changed.
+/// A [`DiskStore`] or a [`MemoryStore`]. Only this workspace implements it.
 pub trait Store: Rows {
     /// Makes all of the changes or none, and returns only once they would survive a loss of power.
+    #[doc(hidden)]
     fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError>;
 
     /// The rows as they are now, unaffected by later commits.
+    #[doc(hidden)]
     fn snapshot(&self) -> Arc<dyn Rows>;
 }
 
@@ -85,21 +93,25 @@ pub enum StoreError {
     Io(String),
 }
 
+#[doc(hidden)]
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(value, Vec::with_capacity(320)).expect("rows hold nothing that postcard cannot write")
 }
 
+#[doc(hidden)]
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
     let damaged = |error| StoreError::Damaged(format!("a row is not a {}: {error}", std::any::type_name::<T>()));
     postcard::from_bytes(bytes).map_err(damaged)
 }
 
 /// Reads and decodes one row.
+#[doc(hidden)]
 pub fn read<T: DeserializeOwned>(rows: &dyn Rows, table: Table, key: &[u8]) -> Result<Option<T>, StoreError> {
     rows.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
 }
 
 /// Reads and decodes every row whose key starts with `prefix`.
+#[doc(hidden)]
 pub fn read_all<T: DeserializeOwned>(rows: &dyn Rows, table: Table, prefix: &[u8]) -> Result<Vec<T>, StoreError> {
     let mut all = Vec::new();
     rows.scan(table, prefix, &mut |key, value| {
@@ -117,6 +129,7 @@ pub(crate) fn scan_start(prefix: &[u8], after: Option<&[u8]>) -> Vec<u8> {
 }
 
 /// The key of a lane and nonce. Keys of one lane rise with the nonce.
+#[doc(hidden)]
 pub fn place_key((account, nonce): crate::Place) -> [u8; 41] {
     let mut key = [0; 41];
     key[..33].copy_from_slice(&account.to_bytes());
