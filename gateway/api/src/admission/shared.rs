@@ -32,8 +32,9 @@ impl Gateway {
         let height = *self.proxy.height().borrow();
         let Err(refusal) = self.proxy.check(submission.clone()).await else { return Ok(Checked::Passed) };
         let Message { account, nonce, .. } = &submission.message;
-        let may_be_stale = refusal.depends_on_state(*nonce);
-        let is_doubtful = may_be_stale || matches!(refusal.code, Cause::BadTime | Cause::MissingVerifiers);
+        // A proxy that knows itself to be behind says only that it is busy, and the database may know more.
+        let is_doubtful = refusal.depends_on_state(*nonce)
+            || matches!(refusal.code, Cause::BadTime | Cause::MissingVerifiers | Cause::Overloaded);
         if !is_doubtful || !self.index.is_shared() {
             return Err(refusal.into());
         }
@@ -41,6 +42,7 @@ impl Gateway {
             Some(_) if is_past(&self.proxy.ledger(), account, *nonce)? => {}
             Some(id) if id == submission.message.id() => return Ok(Checked::Reserved),
             Some(rival) => return Err(conflict(rival)),
+            None if refusal.code == Cause::Overloaded => return Err(refusal.into()),
             None => {}
         }
         self.level().await?;
@@ -64,9 +66,10 @@ impl Gateway {
         if !is_past(&self.proxy.ledger(), &message.account, message.nonce)? {
             match flights.reserve(&submission, now_ms()).await? {
                 Reservation::Granted => return Ok(self.forward_reserved(submission, terms).await),
-                Reservation::Rival { id, .. } => {
-                    self.level().await?;
-                    self.proxy.check(submission.clone()).await?;
+                Reservation::Rival { id, nonce, .. } => {
+                    // If a later nonce holds the lane, this message may have settled, and only the log can tell.
+                    self.level().await.map_err(|behind| if nonce == message.nonce { conflict(id) } else { behind })?;
+                    self.check(&submission).await?;
                     return self.in_proxy(message.id()).await?.map(Known::from).ok_or_else(|| conflict(id));
                 }
             }

@@ -3,7 +3,7 @@
 use std::{
     ops::Deref,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
     time::{Duration, SystemTime},
@@ -70,12 +70,15 @@ impl Link for Wire {
     }
 }
 
-/// One gateway's end of a wire, which can be cut for that gateway alone.
-struct Plug(Arc<Wire>, Arc<AtomicBool>);
+/// Picks out the requests that are lost.
+pub type Loss = fn(&Request) -> bool;
+
+/// One gateway's end of a wire, which can lose requests for that gateway alone.
+struct Plug(Arc<Wire>, Arc<Mutex<Loss>>);
 
 impl Link for Plug {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<fastset_validator::Reply, LinkError>> {
-        if self.1.load(Ordering::Relaxed) {
+        if self.1.lock().unwrap()(&request) {
             return Box::pin(async { Err(LinkError::Unreachable("unplugged".into())) });
         }
         self.0.call(request)
@@ -158,16 +161,16 @@ pub struct Gateway {
     pub api: Api,
     pub index: Index,
     pub queue: Queue,
-    proxy: Proxy,
-    is_isolated: Arc<AtomicBool>,
+    pub proxy: Proxy,
+    loss: Arc<Mutex<Loss>>,
     stop: CancellationToken,
 }
 
 impl Gateway {
     async fn start(Site { wires, folder, database }: &Site, name: &str, settings: Settings) -> Self {
         let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
-        let is_isolated = Arc::new(AtomicBool::new(false));
-        let plug = |wire: &Arc<Wire>| Arc::new(Plug(wire.clone(), is_isolated.clone())) as Arc<dyn Link>;
+        let loss = Arc::new(Mutex::<Loss>::new(|_| false));
+        let plug = |wire: &Arc<Wire>| Arc::new(Plug(wire.clone(), loss.clone())) as Arc<dyn Link>;
         let links = || wires.iter().map(plug).collect();
         // After a restart, the old gateway's last tasks may hold the store for a moment.
         let mut proxy = None;
@@ -187,7 +190,7 @@ impl Gateway {
         let stop = CancellationToken::new();
         let url = serve(&api, ServerLimits::default(), &stop);
         let client = fastset_net::client_builder(None).unwrap().build().unwrap();
-        let gateway = Self { network, url, client, api, index, queue, proxy, is_isolated, stop };
+        let gateway = Self { network, url, client, api, index, queue, proxy, loss, stop };
         eventually("the gateway is ready", async || gateway.get("/health").await.status == 200).await;
         gateway
     }
@@ -197,9 +200,9 @@ impl Gateway {
         serve(&self.api, limits, &self.stop)
     }
 
-    /// Cuts or mends this gateway's links to all the validators.
-    pub fn isolate(&self, is_isolated: bool) {
-        self.is_isolated.store(is_isolated, Ordering::Relaxed);
+    /// From now on, this gateway's links lose these requests and no others.
+    pub fn lose(&self, loss: Loss) {
+        *self.loss.lock().unwrap() = loss;
     }
 
     pub async fn stop(self) {

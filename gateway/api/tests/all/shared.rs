@@ -1,6 +1,7 @@
 //! Gateways that share a PostgreSQL database.
 
 use fastset_models::{Code, Status};
+use fastset_validator::Request;
 use futures_util::future::join_all;
 
 use crate::{harness::*, postgres::Postgres};
@@ -17,33 +18,50 @@ async fn gateways_on_one_database_act_as_one() {
 }
 
 #[tokio::test]
-async fn a_gateway_that_is_behind_hides_no_payment_and_frees_no_nonce() {
+async fn a_gateway_that_is_cut_off_hides_no_payment_and_frees_no_nonce() {
+    fall_behind(|_| true, 0).await;
+}
+
+#[tokio::test]
+async fn a_gateway_that_knows_it_is_behind_hides_no_payment_and_frees_no_nonce() {
+    fall_behind(|request| !matches!(request, Request::Log { .. }), 2).await;
+}
+
+/// A gateway lacks two settled messages, and has heard that there are `heard_of`.
+async fn fall_behind(loss: Loss, heard_of: u64) {
     let postgres = Postgres::new();
     let world = World::on_postgres(postgres.new_database()).await;
     let behind = world.another("behind").await;
-    behind.isolate(true);
+    behind.lose(loss);
     world.settle(1, &format!("{}; {}", pay(20, 5), pay(21, 5))).await;
     let settled = world.sign(21, &pay(2, 1)).await;
     world.submit(&settled).await.receipt(Status::Settled);
+    eventually("it has heard", async || behind.proxy.validators().iter().all(|one| one.height == heard_of)).await;
 
     world.cut(&[0, 1, 2, 3]);
-    let (payment, rival) = (world.sign(20, &pay(2, 1)).await, world.sign(20, &pay(2, 2)).await);
-    let id = world.post("/v1/messages?wait=0", &payment).await.receipt(Status::Pending).id;
-    let (repeat, rival, votes, unknown, status) = tokio::join!(
-        behind.submit(&payment),
-        behind.submit(&rival),
-        behind.post("/v1/votes", &rival),
-        behind.submit(&settled),
-        behind.status(id)
-    );
-    assert_eq!((repeat.receipt(Status::Pending).id, status), (id, Status::Pending));
-    rival.problem(Code::Conflict);
-    votes.problem(Code::Conflict);
+    // As far as it knows, the first of these has no money and the second has.
+    let send_again = async |owner| {
+        let (payment, rival) = (world.sign(owner, &pay(2, 1)).await, world.sign(owner, &pay(2, 2)).await);
+        let id = world.post("/v1/messages?wait=0", &payment).await.receipt(Status::Pending).id;
+        let (repeat, rival, votes, status) = tokio::join!(
+            behind.post("/v1/messages?wait=0", &payment),
+            behind.submit(&rival),
+            behind.post("/v1/votes", &rival),
+            behind.status(id)
+        );
+        assert_eq!((repeat.receipt(Status::Pending).id, status), (id, Status::Pending));
+        rival.problem(Code::Conflict);
+        votes.problem(Code::Conflict);
+        id
+    };
+    let (ids, unknown) = tokio::join!(join_all([20, 3].map(send_again)), behind.submit(&settled));
     unknown.problem(Code::Overloaded);
 
     world.cut(&[]);
-    behind.isolate(false);
-    behind.await_settled(id).await;
+    behind.lose(|_| false);
+    for id in ids {
+        behind.await_settled(id).await;
+    }
     eventually("it has caught up", async || behind.submit(&settled).await.status == 200).await;
 }
 
