@@ -80,4 +80,11 @@ fn nothing_is_held_back_when_there_is_a_second_message() {
     (0..2).for_each(|owner| submit(&mut gateway, owner, 1000));
     assert_eq!(turn(&mut gateway, &[], 1000), (vec![0, 1, 2, 3], vec![], None));
     assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![0, 1, 2, 3], None));
+
+    let mut gateway = idle();
+    submit(&mut gateway, 0, 1000);
+    turn(&mut gateway, &[], 1000);
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2], Some(3)));
+    submit(&mut gateway, 1, 1000);
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![0, 1, 2, 3], vec![0, 3], None), "it ends one that is running");
 }
