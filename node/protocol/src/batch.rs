@@ -1,7 +1,9 @@
 //! Batched checks of senders' and verifiers' signatures.
 //!
-//! Votes never come here: the batch check can disagree with the single one on a signature crafted by the key's
-//! holder. For a sender that is harmless, as it can only cost that sender a vote.
+//! A signature gets one verdict, alone and in any batch: that of the cofactored rule. A group passes only if all of
+//! its signatures meet that rule, and a signature is called bad only after it has been checked by itself.
+//!
+//! Votes never come here, as they are held to the strict rule.
 
 use std::sync::Arc;
 
@@ -71,7 +73,9 @@ impl SignatureBatch {
     pub fn bad_tags(mut self) -> Vec<usize> {
         let texts: Vec<&[u8]> = self.texts.iter().map(String::as_bytes).collect();
         let holds = |start: usize, end: usize| match end - start {
-            1 => key::verifies(&self.keys[start], texts[start], &Signature(self.signatures[start].to_bytes())),
+            1 => {
+                key::verifies_cofactored(&self.keys[start], texts[start], &Signature(self.signatures[start].to_bytes()))
+            }
             _ => {
                 let range = || start..end;
                 ed25519_dalek::verify_batch(&texts[range()], &self.signatures[range()], &self.keys[range()]).is_ok()

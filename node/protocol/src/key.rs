@@ -1,8 +1,10 @@
-//! Ed25519 keys, and the single, strict signature check.
+//! Ed25519 keys, and the two rules by which a single signature is checked.
 
 use std::{fmt, str::FromStr};
 
+use curve25519_dalek::{EdwardsPoint, Scalar, edwards::CompressedEdwardsY};
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use sha2::{Digest, Sha512};
 
 use crate::{Address, HexError, Kind, Signature};
 
@@ -55,10 +57,29 @@ pub(crate) fn public_key(address: &Address) -> Option<VerifyingKey> {
     (!key.is_weak()).then_some(key)
 }
 
+/// The strict rule, for everything that is never checked in a batch: votes, reports, closes and retries.
 pub(crate) fn verifies(key: &VerifyingKey, text: &[u8], signature: &Signature) -> bool {
     key.verify_strict(text, &ed25519_dalek::Signature::from_bytes(&signature.0)).is_ok()
 }
 
 pub(crate) fn signed_by(address: &Address, text: &str, signature: &Signature) -> bool {
     public_key(address).is_some_and(|key| verifies(&key, text.as_bytes(), signature))
+}
+
+/// The cofactored rule of RFC 8032, section 5.1.7, for senders and verifiers: `[8]([s]B - R - [k]A)` is the identity.
+///
+/// A key's holder can craft a signature whose equation is off by a point of small order. The strict rule refuses it,
+/// but a batch check takes it or not by chance. This rule takes all that any batch can, so the verdict is always one.
+pub(crate) fn verifies_cofactored(key: &VerifyingKey, text: &[u8], signature: &Signature) -> bool {
+    let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
+    let Some(commitment) = CompressedEdwardsY(*signature.r_bytes()).decompress() else { return false };
+    let Some(response) = Scalar::from_canonical_bytes(*signature.s_bytes()).into_option() else { return false };
+    let hash = Sha512::new().chain_update(signature.r_bytes()).chain_update(key.as_bytes()).chain_update(text);
+    let challenge = Scalar::from_bytes_mod_order_wide(&hash.finalize().into());
+    let expected = EdwardsPoint::vartime_double_scalar_mul_basepoint(&challenge, &-key.to_edwards(), &response);
+    (expected - commitment).is_small_order()
+}
+
+pub(crate) fn signed_cofactored_by(address: &Address, text: &str, signature: &Signature) -> bool {
+    public_key(address).is_some_and(|key| verifies_cofactored(&key, text.as_bytes(), signature))
 }

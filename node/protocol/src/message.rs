@@ -68,7 +68,7 @@ fn given<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Retry>, D:
 
 impl Submission {
     pub fn is_signed_by(&self, sender: &Address) -> bool {
-        key::signed_by(sender, &send_text(&self.message.id()), &self.signature)
+        key::signed_cofactored_by(sender, &send_text(&self.message.id()), &self.signature)
     }
 }
 
@@ -87,7 +87,7 @@ impl Verification {
 
     /// Whether this is a good signature on the message `id`.
     pub fn approves(&self, id: &Digest) -> bool {
-        key::signed_by(&self.address, &verify_text(id), &self.signature)
+        key::signed_cofactored_by(&self.address, &verify_text(id), &self.signature)
     }
 }
 

@@ -1,6 +1,8 @@
 //! The signed forms, against values that an independent implementation computed.
 
+use curve25519_dalek::{EdwardsPoint, Scalar, constants::EIGHT_TORSION};
 use fastset_protocol::{merkle::Tree, *};
+use sha2::{Digest as _, Sha512};
 
 const NETWORK: &str = "0361d50e2f803593f50f51fa70d4994e674ac151176dad006ba0ed5b67f436d9";
 
@@ -104,6 +106,64 @@ fn a_batch_names_exactly_its_bad_signatures() {
             batch.add_sender(tag, &id, &key(if bad.contains(&tag) { 2 } else { 1 }).address(), &good);
         }
         assert_eq!(batch.bad_tags(), bad);
+    }
+}
+
+/// A signature by the key with this secret scalar, whose commitment is off by a point of small order.
+fn crafted(secret: Scalar, nonce: Scalar, offset: EdwardsPoint, text: &str) -> (Address, Signature) {
+    let public = EdwardsPoint::mul_base(&secret).compress().0;
+    let commitment = (EdwardsPoint::mul_base(&nonce) + offset).compress().0;
+    let hash = Sha512::digest([&commitment, &public, text.as_bytes()].concat());
+    let response = nonce + Scalar::from_bytes_mod_order_wide(&hash.into()) * secret;
+    (Address::new(Kind::User, public), Signature([commitment, response.to_bytes()].concat().try_into().unwrap()))
+}
+
+#[test]
+fn a_signature_gets_one_verdict_alone_and_in_any_batch() {
+    let id = message().id();
+    let honest = |number| Verification::sign(&id, &key(number));
+    for (offset, nonce) in EIGHT_TORSION.into_iter().flat_map(|offset| [(offset, 0u8), (offset, 9)]) {
+        let craft = |role: &str| crafted(7u8.into(), nonce.into(), offset, &format!("fastset/1 {role} {id}"));
+        let (address, signature) = craft("send");
+        assert!(Submission { signature, ..message().sign(&key(1)) }.is_signed_by(&address));
+        let wrong = Verification { address, signature };
+        let odd = Verification { address, signature: craft("verify").1 };
+        assert!(odd.approves(&id) && !wrong.approves(&id));
+        for others in [0, 1, 2, 3, 5, 8, 40] {
+            for (tested, expected) in [(odd, vec![]), (wrong, vec![0])] {
+                let mut batch = SignatureBatch::default();
+                batch.add_verifier(0, &id, &tested);
+                (1..=others).for_each(|number| batch.add_verifier(number.into(), &id, &honest(number)));
+                assert_eq!(batch.bad_tags(), expected);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_signature_cannot_be_changed_into_another_by_adding_the_group_order() {
+    let id = message().id();
+    let mut changed = Verification::sign(&id, &key(1));
+    let mut carry = 1;
+    for (byte, term) in changed.signature.0[32..].iter_mut().zip((-Scalar::ONE).to_bytes()) {
+        carry += u16::from(*byte) + u16::from(term);
+        *byte = carry as u8;
+        carry >>= 8;
+    }
+    let mut batch = SignatureBatch::default();
+    (0..3).for_each(|tag| batch.add_verifier(tag, &id, &changed));
+    assert_eq!((changed.approves(&id), batch.bad_tags()), (false, vec![0, 1, 2]));
+}
+
+#[test]
+fn a_vote_is_held_to_the_strict_rule() {
+    let (network, root) = (Digest([1; 32]), Digest([2; 32]));
+    for offset in EIGHT_TORSION {
+        let (validator, signature) =
+            crafted(7u8.into(), 9u8.into(), offset, &format!("fastset/1 vote {network} {root} 0"));
+        let committee = Committee::new(network, vec![validator], 0).unwrap();
+        let signer = committee.signer_of(&SignedRoot { validator, root, height: 0, signature });
+        assert_eq!(signer.is_some(), offset == EIGHT_TORSION[0]);
     }
 }
 
