@@ -78,6 +78,7 @@ impl Proxy {
         let core =
             Core::open(Arc::new(DiskStore::open(folder, network.id(), None, &limits)?), network.clone(), limits)?;
         let (reader, engine) = (core.replica().reader().clone(), core.replica().engine().clone());
+        tokio::spawn(reader.repair_certificates(network.committee().clone(), links.clone()));
         let (set_height, height) = watch::channel(core.replica().height());
         let (set_board, board) = watch::channel(Board { validators: core.health(0).collect(), ..Board::default() });
         let mut thread = Thread {

@@ -15,6 +15,10 @@ pub struct VoteBatch {
     tree: merkle::Tree,
 }
 
+/// What fixes a batch's content. The root alone does not: anyone can replace two sibling leaves by their parent, and
+/// get a shorter batch with the same root. The size fixes the tree's shape, and with it the root fixes every leaf.
+pub(crate) type BatchKey = (SignedRoot, usize);
+
 impl VoteBatch {
     /// Signs these leaves, unless there are none.
     pub fn sign(network: &Digest, leaves: Vec<Digest>, height: u64, key: &SecretKey) -> Option<Arc<Self>> {
@@ -26,8 +30,8 @@ impl VoteBatch {
         Some(Arc::new(Self { signed: sign(tree.root()), tree }))
     }
 
-    pub(crate) fn signed(&self) -> &SignedRoot {
-        &self.signed
+    pub(crate) fn key(&self) -> BatchKey {
+        (self.signed, self.size())
     }
 
     pub(crate) fn size(&self) -> usize {
@@ -64,6 +68,14 @@ impl Ballot {
     /// The vote at `index` in a batch, if the batch is that long.
     pub fn in_batch(batch: Arc<VoteBatch>, index: u32) -> Option<Self> {
         ((index as usize) < batch.size()).then_some(Self(Form::Batched(batch, index)))
+    }
+
+    /// The vote for `leaf` in a batch, which is expected at `index`.
+    pub(crate) fn for_leaf(batch: Arc<VoteBatch>, index: u32, leaf: &Digest) -> Option<Self> {
+        let leaves = batch.tree.leaves();
+        let is_expected = leaves.get(index as usize) == Some(leaf);
+        let index = if is_expected { index } else { leaves.iter().position(|other| other == leaf)? as u32 };
+        Some(Self(Form::Batched(batch, index)))
     }
 
     /// The index in the committee of the validator who cast this vote for `leaf`, if one did.

@@ -2,12 +2,13 @@
 
 use std::{cell::RefCell, sync::Arc};
 
-use fastset_protocol::{Address, Certificate, Digest, Message, Signature, Verification};
+use fastset_protocol::{Address, Certificate, Digest, Message, Signature, Verification, merkle};
 use fastset_setl::{Effect, State};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::{
-    Certified, Place, Signed, Slot, StoreError,
+    Ballot, Certified, Place, Signed, Slot, StoreError,
     rows::{BatchCache, HEAD_KEY, Head, LogRow},
     store::{Rows, Store, Table, decode, place_key, read, scan_start},
 };
@@ -133,9 +134,15 @@ impl Ledger {
     }
 
     pub fn certificate(&self, position: u64) -> Result<Option<Certificate>, StoreError> {
-        Ok(self.certified(position)?.map(|certified| certified.to_certificate()))
+        let Some((entry, certified)) = self.certified_entry(position)? else { return Ok(None) };
+        if certified.ballots.len() < entry.voters.count_ones() as usize {
+            let why = format!("the certificate of {} has lost votes, and awaits repair from the validators", entry.id);
+            return Err(StoreError::Damaged(why));
+        }
+        Ok(Some(certified.to_certificate()))
     }
 
+    /// Unlike [`Ledger::certificate`], this gives what is left of a certificate that has lost votes.
     #[doc(hidden)]
     pub fn certified(&self, position: u64) -> Result<Option<Arc<Certified>>, StoreError> {
         Ok(self.certified_entry(position)?.map(|(_, certified)| certified))
@@ -144,11 +151,17 @@ impl Ledger {
     #[doc(hidden)]
     pub fn certified_entry(&self, position: u64) -> Result<Option<(Entry, Arc<Certified>)>, StoreError> {
         let Some(mut row) = self.log_row(position)? else { return Ok(None) };
-        let ballots = std::mem::take(&mut row.ballots).into_iter();
-        let ballots = ballots.map(|packed| self.batches.unpack(&*self.rows, packed)).collect::<Result<_, _>>()?;
+        let ballots = self.take_ballots(&mut row)?;
         let entry = row.into_entry(position, self.network);
         let (signed, round) = (Signed::new(entry.message.clone(), entry.signature), entry.round);
         Ok(Some((entry, Arc::new(Certified { signed, round, ballots }))))
+    }
+
+    /// A row's votes, without any that are lost. See [`crate::repair`].
+    pub(crate) fn take_ballots(&self, row: &mut LogRow) -> Result<SmallVec<[Ballot; 4]>, StoreError> {
+        let leaf = merkle::leaf(&row.slot.id, row.round);
+        let unpack = |packed| self.batches.unpack(&*self.rows, packed, &leaf).transpose();
+        std::mem::take(&mut row.ballots).into_iter().filter_map(unpack).collect()
     }
 
     /// Where the message with this id is in the log. Only a follower can tell.
@@ -181,7 +194,7 @@ impl Ledger {
         view.failure.or(result)
     }
 
-    fn log_row(&self, position: u64) -> Result<Option<LogRow<'static>>, StoreError> {
+    pub(crate) fn log_row(&self, position: u64) -> Result<Option<LogRow<'static>>, StoreError> {
         read(&*self.rows, Table::Log, &position.to_be_bytes())
     }
 

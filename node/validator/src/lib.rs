@@ -30,6 +30,7 @@ mod limits;
 mod message;
 mod pull;
 mod refusal;
+mod repair;
 mod replica;
 mod request;
 mod rows;

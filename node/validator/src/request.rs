@@ -36,6 +36,7 @@ pub enum LinkError {
     Malformed(String),
 }
 
+/// A read that the validator's store fails is answered by [`Reply::Refused`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Request {
@@ -51,6 +52,10 @@ pub enum Request {
     Close(Close),
     /// Answered by [`Reply::Status`].
     Status,
+    /// Like [`Request::Fetch`], for certificates that may have lost votes. Release 0.1.0 can stop when it fetches one
+    /// of those, and this it only refuses as malformed.
+    #[doc(hidden)]
+    Salvage(Vec<Place>),
 }
 
 /// A batch of steps 3 to 7. Its parts are handled in the order of these fields.
@@ -71,7 +76,7 @@ impl Request {
                 let proposals: usize = proposals.iter().map(|proposal| proposal.weight_bytes()).sum();
                 certificates + proposals + size_of_val(&offers[..])
             }
-            Self::Fetch(places) => places.len() * 1024,
+            Self::Fetch(places) | Self::Salvage(places) => places.len() * 1024,
             Self::Log { limit, .. } => (*limit).min(crate::MAX_SLOTS) * size_of::<Slot>(),
             Self::Lane(_) | Self::Close(_) | Self::Status => 0,
         }
@@ -136,7 +141,7 @@ pub struct Lane {
     pub balance: u128,
     /// The last round of that nonce that the validator has promised not to vote in.
     pub closed: Option<u32>,
-    /// Its votes for that nonce, one a round.
+    /// Its votes for that nonce, one a round. Where messages are large only the last is here, but a report has all.
     pub pending: Vec<PendingVote>,
     /// Certificates that wait to settle, up to [`crate::MAX_SLOTS`] of them.
     pub presettled: Vec<Slot>,

@@ -103,13 +103,15 @@ impl BatchCache {
         Self(Arc::new(Cache::with_weighter(64, CACHED_VOTES, ByVotes)))
     }
 
-    pub(crate) fn unpack(&self, rows: &dyn Rows, packed: Packed) -> Result<Ballot, StoreError> {
-        let missing = || StoreError::Damaged("a vote refers to a batch that is missing".into());
-        let load = |number: u64| read(rows, Table::Batches, &number.to_be_bytes())?.ok_or_else(missing);
-        let batch = match packed {
-            Packed::Batched { batch, .. } => Some(self.0.get_or_insert_with(&batch, || load(batch))?),
-            Packed::Proven(_) => None,
-        };
-        packed.unpack(|_| batch).ok_or_else(missing)
+    /// The vote for `leaf` that a row holds or refers to. There is none if the batch referred to lacks that leaf.
+    pub(crate) fn unpack(&self, rows: &dyn Rows, packed: Packed, leaf: &Digest) -> Result<Option<Ballot>, StoreError> {
+        match packed {
+            Packed::Batched { batch: number, index } => {
+                let missing = || StoreError::Damaged(format!("the batch of votes {number} is missing"));
+                let load = || read(rows, Table::Batches, &number.to_be_bytes())?.ok_or_else(missing);
+                Ok(Ballot::for_leaf(self.0.get_or_insert_with(&number, load)?, index, leaf))
+            }
+            Packed::Proven(vote) => Ok(Some(Ballot::from(*vote))),
+        }
     }
 }

@@ -75,6 +75,10 @@ impl Validator {
     /// Starts pulling the peers' logs. `peers` has a link for each validator in the committee's order; this
     /// validator's own is never used. Call it within a tokio runtime.
     pub fn follow(&self, peers: Vec<Arc<dyn Link>>) {
+        let committee = self.network().committee();
+        let others = peers.iter().zip(committee.validators()).filter(|(_, address)| **address != self.address());
+        let others = others.map(|(peer, _)| peer.clone()).collect();
+        tokio::spawn(self.0.reader.repair_certificates(committee.clone(), others));
         let _ = self.0.worker.send(Input::Follow(peers, Handle::current()), 0);
     }
 
@@ -106,6 +110,10 @@ impl Validator {
 
     pub fn is_running(&self) -> bool {
         self.0.worker.is_running()
+    }
+
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.0.worker.is_stuck()
     }
 
     /// Waits until the validator stops, which it does by itself only when its store fails.

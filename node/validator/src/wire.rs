@@ -55,6 +55,7 @@ enum PackedRequest {
     Lane(Address),
     Close(Close),
     Status,
+    Salvage(Slots<Place>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -143,6 +144,7 @@ impl Request {
             Self::Lane(account) => PackedRequest::Lane(*account),
             Self::Close(close) => PackedRequest::Close(*close),
             Self::Status => PackedRequest::Status,
+            Self::Salvage(places) => PackedRequest::Salvage(AtMost(places.clone())),
         };
         shared.encode(body)
     }
@@ -158,6 +160,7 @@ impl Request {
             PackedRequest::Lane(account) => Self::Lane(account),
             PackedRequest::Close(close) => Self::Close(close),
             PackedRequest::Status => Self::Status,
+            PackedRequest::Salvage(places) => Self::Salvage(places.0),
         })
     }
 }

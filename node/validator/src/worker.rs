@@ -9,6 +9,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::{Link, LinkError, Reply, Request, StoreError};
@@ -17,6 +18,8 @@ use crate::{Link, LinkError, Reply, Request, StoreError};
 pub const TICK: Duration = Duration::from_millis(50);
 /// A batch is whatever queued up during the last turn, up to this weight.
 const BATCH_BYTES: usize = 4 << 20;
+/// A core whose turn has lasted this long is not ready.
+const STUCK_AFTER: Duration = Duration::from_secs(10);
 /// A long sync is logged this often, while it is at least this many entries behind.
 const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 const PROGRESS_FROM: u64 = 5000;
@@ -30,6 +33,8 @@ struct Shared {
     queued_bytes: AtomicUsize,
     limit_bytes: usize,
     stopping: AtomicBool,
+    /// When the present turn, or the wait for it, began.
+    turned_at: Mutex<Instant>,
 }
 
 /// Sends inputs to a core's thread. The thread ends on [`Worker::shutdown`], or when its store fails.
@@ -54,7 +59,8 @@ impl<T: Send + 'static> Worker<T> {
         mut turn: impl FnMut(Vec<T>, &Self) -> Result<Duration, StoreError> + Send + 'static,
     ) -> Result<Self, StoreError> {
         let ((inputs, queue), (end, ended)) = (mpsc::channel(), watch::channel(None));
-        let shared = Arc::new(Shared { queued_bytes: 0.into(), limit_bytes, stopping: false.into() });
+        let turned_at = Mutex::new(Instant::now());
+        let shared = Arc::new(Shared { queued_bytes: 0.into(), limit_bytes, stopping: false.into(), turned_at });
         let worker = Self { inputs, shared, ended };
         let own = worker.clone();
         let run = move || {
@@ -62,6 +68,7 @@ impl<T: Send + 'static> Worker<T> {
             while let Ok(patience) = result
                 && !own.shared.stopping.load(Relaxed)
             {
+                *own.shared.turned_at.lock() = Instant::now();
                 result = turn(own.next_batch(&queue, patience), &own);
             }
             // The core goes first, so that its store is free by the time anyone hears of the end.
@@ -120,6 +127,11 @@ impl<T: Send + 'static> Worker<T> {
 
     pub fn is_running(&self) -> bool {
         self.ended.has_changed().is_ok() && self.ended.borrow().is_none()
+    }
+
+    /// Whether one turn has lasted so long that the core is of no use, as when its disk hangs.
+    pub fn is_stuck(&self) -> bool {
+        self.shared.turned_at.lock().elapsed() > STUCK_AFTER
     }
 
     /// Waits for the thread to end, and tells why it did.

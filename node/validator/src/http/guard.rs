@@ -197,7 +197,7 @@ fn cost(request: &Request) -> usize {
             signatures.sum::<usize>() + votes + offers.len() / SLOTS_A_UNIT
         }
         Request::Log { limit, .. } => MAX_SLOTS.min(*limit) / SLOTS_A_UNIT,
-        Request::Fetch(places) => certificates_cost(places.len()),
+        Request::Fetch(places) | Request::Salvage(places) => certificates_cost(places.len()),
         Request::Lane(_) | Request::Close(_) => PAGE_COST,
         Request::Status => 0,
     }

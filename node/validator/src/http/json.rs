@@ -28,7 +28,8 @@ use crate::{
 };
 
 const MAX_BODY_BYTES: usize = 4 << 20;
-const MAX_PAGE_ITEMS: usize = 200;
+/// The most certificates in a page of the log.
+pub const MAX_PAGE_ITEMS: usize = 200;
 
 type Answered = Result<Response, Problem>;
 
@@ -57,6 +58,9 @@ async fn ready(State(port): Shared) -> Answered {
     if status.halted {
         let detail = "it has seen two messages certified for one nonce, and votes no more";
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "halted", detail));
+    }
+    if port.validator.is_running() && port.validator.is_stuck() {
+        return Err(Problem::overloaded("its core has made no progress for a while: the disk may be slow or hung"));
     }
     if status.behind > port.ready_within_messages {
         return Err(Problem::overloaded(format!("it is catching up, and has {} messages to go", status.behind)));
@@ -130,10 +134,9 @@ async fn presettle(State(port): Shared, mut visit: Visit, body: Body) -> Answere
 
 async fn close(mut visit: Visit, body: Body) -> Answered {
     let close = visit.parse(body, MAX_BODY_BYTES, parse).await?;
-    let body = match visit.ask(Request::Close(close)).await? {
+    let body = match ask(&visit, Request::Close(close)).await? {
         Reply::Closed { report, kept, lane } => json!({ "report": report, "kept": kept, "pending": pending(&lane) }),
         Reply::Certificates(found) => json!({ "certificate": found.first().ok_or_else(decided)?.to_certificate() }),
-        Reply::Refused(refusal) => return Err((*refusal).into()),
         _ => return Err(unexpected()),
     };
     reply(visit, StatusCode::OK, &body)
@@ -141,7 +144,7 @@ async fn close(mut visit: Visit, body: Body) -> Answered {
 
 async fn lane(visit: Visit, path: Result<Path<Address>, PathRejection>) -> Answered {
     let Path(account) = path.map_err(|rejection| Problem::malformed(rejection.body_text()))?;
-    let Reply::Lane(lane) = visit.ask(Request::Lane(account)).await? else { return Err(unexpected()) };
+    let Reply::Lane(lane) = ask(&visit, Request::Lane(account)).await? else { return Err(unexpected()) };
     let waiting = |slot: &Slot| json!({ "nonce": slot.nonce.to_string(), "id": slot.id });
     let mut body = json!({
         "account": account,
@@ -167,10 +170,13 @@ fn pending(lane: &Lane) -> Value {
     lane.pending.iter().map(shown).collect()
 }
 
-async fn certificate(visit: Visit, path: Result<Path<Place>, PathRejection>) -> Answered {
+async fn certificate(State(port): Shared, visit: Visit, path: Result<Path<Place>, PathRejection>) -> Answered {
     let Path(place) = path.map_err(|rejection| Problem::malformed(rejection.body_text()))?;
-    let Reply::Certificates(found) = visit.ask(Request::Fetch(vec![place])).await? else { return Err(unexpected()) };
+    let Reply::Certificates(found) = ask(&visit, Request::Fetch(vec![place])).await? else { return Err(unexpected()) };
     let certified = found.first().ok_or_else(|| Problem::not_found("it holds no certificate for that nonce"))?;
+    if certified.ballots.len() < port.validator.network().committee().quorum() {
+        return Err(Problem::overloaded("its copy of that certificate has lost votes, and awaits repair: ask another"));
+    }
     reply(visit, StatusCode::OK, &certified.to_certificate())
 }
 
@@ -210,6 +216,13 @@ async fn log(State(port): Shared, visit: Visit, query: Result<Query<Range>, Quer
     };
     let page = visit.offload(read).await?;
     visit.answer(StatusCode::OK, "application/json", page)
+}
+
+async fn ask(visit: &Visit, request: Request) -> Result<Reply, Problem> {
+    match visit.ask(request).await? {
+        Reply::Refused(refusal) => Err((*refusal).into()),
+        reply => Ok(reply),
+    }
 }
 
 async fn work(visit: &Visit, work: Work) -> Result<Done, Problem> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastset_net::{BodyError, causes, read_bounded};
-use fastset_protocol::{Address, Digest, text::visible};
+use fastset_protocol::{Address, Certificate, Digest, text::visible};
 use reqwest::{
     Client, StatusCode, Url,
     header::{CONTENT_TYPE, HeaderValue},
@@ -17,6 +17,8 @@ use super::{
 use crate::{BoxFuture, Link, LinkError, MAX_EXCHANGE_BYTES, Reply, Request, store::encode};
 
 const MAX_PROBLEM_BYTES: usize = 16 * 1024;
+/// JSON may take six bytes for one of a message.
+const MAX_LOG_PAGE_BYTES: usize = 3 * MAX_EXCHANGE_BYTES;
 const MAX_QUOTED_CHARS: usize = 300;
 
 /// One validator at a URL. Each call is one request, with a deadline and a bounded reply, and is never repeated.
@@ -56,6 +58,25 @@ impl HttpLink {
         after: Option<&[u8]>,
     ) -> Result<Vec<StateRow>, LinkError> {
         self.inquire(Question::Rows { height: pinned.height, section, after: after.map(<[u8]>::to_vec) }).await
+    }
+
+    /// Certificates of the settled log, as a client gets them. There are none if the validator fails to read one.
+    #[doc(hidden)]
+    pub async fn log_page(&self, from: u64, limit: usize) -> Result<Option<Vec<Certificate>>, LinkError> {
+        #[derive(Deserialize)]
+        struct Page {
+            items: Vec<Certificate>,
+        }
+        let malformed = |error: &dyn std::fmt::Display| LinkError::Malformed(quote(&error.to_string()));
+        let url = self.audit.join(&format!("log?from={from}&limit={limit}")).map_err(|error| malformed(&error))?;
+        let response = self.client.get(url).timeout(self.timeout).send().await.map_err(failed)?;
+        match response.status() {
+            StatusCode::OK => {}
+            StatusCode::INTERNAL_SERVER_ERROR => return Ok(None),
+            _ => return Err(refused(response).await),
+        }
+        let body = read_bounded(response, MAX_LOG_PAGE_BYTES).await.map_err(|error| malformed(&error))?;
+        serde_json::from_slice(&body).map(|page: Page| Some(page.items)).map_err(|error| malformed(&error))
     }
 
     async fn inquire<T: DeserializeOwned>(&self, question: Question) -> Result<T, LinkError> {

@@ -21,6 +21,8 @@ use axum::{
     routing::{get, post},
 };
 use fastset_net::Rate;
+#[doc(hidden)]
+pub use json::MAX_PAGE_ITEMS;
 pub use link::HttpLink;
 use serde::Deserialize;
 use tower_http::cors::CorsLayer;

@@ -2,14 +2,14 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use fastset_protocol::{Digest, SignedRoot};
+use fastset_protocol::Digest;
 use fastset_setl::Effect;
 use foldhash::HashSet;
 use quick_cache::unsync::Cache;
 
 use crate::{
     Certified, Entry, Slot, VoteBatch,
-    ballot::worth_sharing,
+    ballot::{BatchKey, worth_sharing},
     rows::{HEAD_KEY, Head, LogRow, Origin},
     store::{Draft, Table, place_key},
 };
@@ -63,7 +63,7 @@ pub(crate) struct Log {
     uncommitted: Vec<Settlement>,
     recent: VecDeque<Slot>,
     recent_ids: HashSet<Digest>,
-    batch_numbers: Cache<SignedRoot, u64>,
+    batch_numbers: Cache<BatchKey, u64>,
 }
 
 impl Log {
@@ -109,7 +109,7 @@ impl Log {
 
     pub(crate) fn store_batch(&mut self, draft: &mut Draft, batch: &VoteBatch) {
         draft.append(Table::Batches, &self.head.batches.to_be_bytes(), batch);
-        self.batch_numbers.insert(*batch.signed(), self.head.batches);
+        self.batch_numbers.insert(batch.key(), self.head.batches);
         self.head.batches += 1;
     }
 
@@ -117,14 +117,14 @@ impl Log {
     pub(super) fn stage(&mut self, draft: &mut Draft, now_ms: u64) -> Vec<Settlement> {
         let mut settlements = std::mem::take(&mut self.uncommitted);
         for batch in worth_sharing(settlements.iter().flat_map(|one| &one.certified.ballots), BATCH_SLACK) {
-            if self.batch_numbers.get(batch.signed()).is_none() {
+            if self.batch_numbers.get(&batch.key()).is_none() {
                 self.store_batch(draft, &batch);
             }
         }
         for settlement in &mut settlements {
             settlement.settled_at_ms = if self.keeps_history { now_ms } else { 0 };
             let (mut row, position) = (settlement.row(), settlement.position);
-            let number_of = |batch: &Arc<VoteBatch>| self.batch_numbers.get(batch.signed()).copied();
+            let number_of = |batch: &Arc<VoteBatch>| self.batch_numbers.get(&batch.key()).copied();
             row.ballots = settlement.certified.ballots.iter().map(|ballot| ballot.pack(number_of)).collect();
             draft.append(Table::Log, &position.to_be_bytes(), &row);
             draft.append(Table::Places, &place_key(row.slot.place()), &position);

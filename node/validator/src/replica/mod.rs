@@ -14,7 +14,7 @@ use fastset_setl::Engine;
 use self::{books::Books, log::Log, presettled::Presettled};
 pub use self::{log::Settlement, validate::Validity};
 use crate::{
-    Account, Certified, Ledger, Limits, Place, Reader, Slot, StoreError,
+    Account, Certified, Ledger, Limits, Place, Reader, Slot, StoreError, repair,
     rows::{BatchCache, HEAD_KEY, Head},
     store::{Draft, Store, Table, read, read_all},
 };
@@ -84,8 +84,9 @@ impl Replica {
                 replica.books.update(&funds.address, |account| account.balance = funds.amount)?;
             }
             replica.books.draft.write(Table::Notes, HEAD_KEY, &Head::default());
-            replica.commit(0)?;
         }
+        repair::mark_unchecked(&mut replica.books.draft, replica.log.height())?;
+        replica.commit(0)?;
         let lanes = replica.presettled_from((Address::ZERO, 0)).map(|held| held.signed.message().account);
         replica.settle_lanes(lanes.collect::<std::collections::BTreeSet<_>>().into_iter().collect())?;
         Ok(replica)

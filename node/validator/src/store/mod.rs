@@ -68,6 +68,13 @@ pub trait Store: Rows {
     #[doc(hidden)]
     fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError>;
 
+    /// Makes sure that if any commit so far is ever damaged, that is noticed, even after a loss of power. Without this,
+    /// a damaged commit from just before a power cut may be taken for a torn one, and dropped.
+    #[doc(hidden)]
+    fn seal(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// The rows as they are now, unaffected by later commits.
     #[doc(hidden)]
     fn snapshot(&self) -> Arc<dyn Rows>;
@@ -100,8 +107,13 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 
 #[doc(hidden)]
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
+    decode_start(bytes).map(|(value, _)| value)
+}
+
+/// Decodes the start of a row, and gives the rest of it too.
+pub(crate) fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), StoreError> {
     let damaged = |error| StoreError::Damaged(format!("a row is not a {}: {error}", std::any::type_name::<T>()));
-    postcard::from_bytes(bytes).map_err(damaged)
+    postcard::take_from_bytes(bytes).map_err(damaged)
 }
 
 /// Reads and decodes one row.

@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use fastset_protocol::{Address, Close, Digest, Network, SecretKey, merkle};
 
-use self::pending::{Cast, Pending, Receipt};
+use self::{
+    pending::{Cast, Pending, Promise, Receipt},
+    reads::or_refusal,
+};
 use crate::{
     Answer, Ballot, Code, Done, Ledger, Limits, Origin, Proposal, Pull, Reader, Refusal, Replica, Reply, Request, Role,
     Standing, Status, StoreError, Validity, VoteBatch, Work, ballot::Packed, limits::MAX_BATCH_VOTES, store::Store,
@@ -15,7 +18,7 @@ use crate::{
 
 /// An answer to a proposal before the commit, when the vote has a place in a batch but no signature.
 enum Verdict {
-    Vote(Receipt),
+    Vote(Promise),
     Decided,
     Refused(Box<Refusal>),
 }
@@ -32,6 +35,8 @@ pub struct Core {
     index: usize,
     /// The votes cast since the last commit.
     leaves: Vec<Digest>,
+    /// Whether a round has been closed since the last commit.
+    has_closed: bool,
     /// The last batch signed, by number.
     signed: Option<(u64, Arc<VoteBatch>)>,
     pulls: Vec<Pull>,
@@ -42,7 +47,7 @@ impl Core {
         let index = network.committee().index_of(&key.address()).ok_or(StoreError::NotAMember(key.address()))?;
         let replica = Replica::open(store, network, Role::Validator, limits)?;
         let pulls = (0..replica.committee().size()).map(Pull::new).collect();
-        Ok(Self { replica, key, index, leaves: Vec::new(), signed: None, pulls })
+        Ok(Self { replica, key, index, leaves: Vec::new(), has_closed: false, signed: None, pulls })
     }
 
     /// This validator's place in the committee.
@@ -92,10 +97,12 @@ impl Core {
                     ..done.next().unwrap_or_default()
                 }))
             }
-            Request::Close(close) => self.read_close(close, closes.next().flatten()),
-            Request::Log { from, limit } => self.read_log(*from, *limit),
-            Request::Fetch(places) => self.read_certificates(places).map(Reply::Certificates),
-            Request::Lane(account) => self.read_lane(account).map(Reply::Lane),
+            Request::Close(close) => Ok(or_refusal(self.read_close(close, closes.next().flatten()))),
+            Request::Log { from, limit } => Ok(or_refusal(self.read_log(*from, *limit))),
+            Request::Fetch(places) | Request::Salvage(places) => {
+                Ok(or_refusal(self.read_certificates(places).map(Reply::Certificates)))
+            }
+            Request::Lane(account) => Ok(or_refusal(self.read_lane(account).map(Reply::Lane))),
             Request::Status => Ok(Reply::Status(self.status())),
         };
         requests.iter().map(reply).collect()
@@ -132,8 +139,8 @@ impl Core {
         let pending = Pending::load(&self.replica, slot.place())?;
         Ok(if self.replica.is_halted() {
             Err(Refusal::new(Code::Halted, "two messages are certified for one nonce, so voting has stopped").into())
-        } else if let Some(receipt) = pending.vote_for(&slot.id, round) {
-            Err(Verdict::Vote(receipt))
+        } else if let Some(promise) = pending.vote_for(&slot.id, round) {
+            Err(Verdict::Vote(promise))
         } else if self.replica.is_decided(&slot.place())? {
             Err(Verdict::Decided)
         } else if let Some(obstacle) = pending.obstacle(round) {
@@ -157,16 +164,19 @@ impl Core {
         })
     }
 
-    fn cast(&mut self, mut pending: Pending, proposal: &Proposal, validity: Validity) -> Receipt {
-        let receipt = Receipt { batch: self.replica.log.next_batch_number(), index: self.leaves.len() as u32 };
-        let (round, signed, verifiers) = (proposal.round(), proposal.signed.clone(), proposal.verifiers.clone());
-        self.leaves.push(merkle::leaf(&signed.id(), round));
-        pending.votes.push(Cast { round, signed, verifiers, found_valid: validity == Validity::Found, receipt });
-        if let Some(retry) = &proposal.retry {
-            pending.reports = retry.reports.clone();
-        }
+    fn cast(&mut self, mut pending: Pending, proposal: &Proposal, validity: Validity) -> Promise {
+        let cast = Cast {
+            round: proposal.round(),
+            signed: proposal.signed.clone(),
+            verifiers: proposal.verifiers.clone(),
+            found_valid: validity == Validity::Found,
+            receipt: Receipt { batch: self.replica.log.next_batch_number(), index: self.leaves.len() as u32 },
+        };
+        let promise = cast.promise();
+        self.leaves.push(merkle::leaf(&promise.id, promise.round));
+        pending.add_vote(cast, proposal.retry.as_ref().map_or(&[], |retry| &retry.reports));
         pending.save(&mut self.replica, proposal.signed.slot().place());
-        receipt
+        promise
     }
 
     /// Promises not to vote in the rounds up to the owner's, or says why not.
@@ -178,6 +188,7 @@ impl Core {
         let mut pending = Pending::load(&self.replica, place)?;
         if pending.closed < Some(close.round) {
             pending.closed = Some(close.round);
+            self.has_closed = true;
             pending.save(&mut self.replica, place);
         }
         Ok(None)
@@ -185,28 +196,37 @@ impl Core {
 
     /// Step 4: one signature for all the votes since the last commit, stored with the promises behind them.
     fn commit(&mut self) -> Result<(), StoreError> {
+        let has_promised = std::mem::take(&mut self.has_closed) || !self.leaves.is_empty();
         let sign = |root| self.replica.committee().sign_root(root, self.replica.height(), &self.key);
         if let Some(batch) = VoteBatch::sign_by(std::mem::take(&mut self.leaves), sign) {
             let number = self.replica.log.next_batch_number();
             self.replica.log.store_batch(&mut self.replica.books.draft, &batch);
             self.signed = Some((number, batch));
         }
-        self.replica.commit(0).map(drop)
+        self.replica.commit(0)?;
+        // Peers can give back all that has settled, but nobody can give back a promise.
+        if has_promised { self.replica.reader().store.seal() } else { Ok(()) }
     }
 
     fn answer(&self, verdict: Verdict) -> Result<Answer, StoreError> {
         Ok(match verdict {
-            Verdict::Vote(receipt) => Answer::Vote(self.ballot(receipt)?),
+            Verdict::Vote(promise) => Answer::Vote(self.ballot(promise)?),
             Verdict::Decided => Answer::Decided,
             Verdict::Refused(refusal) => Answer::Refused(refusal),
         })
     }
 
-    fn ballot(&self, Receipt { batch, index }: Receipt) -> Result<Ballot, StoreError> {
+    /// The signed vote, once it is committed.
+    fn ballot(&self, promise: Promise) -> Result<Ballot, StoreError> {
+        let Receipt { batch, index } = promise.receipt;
         let last = self.signed.as_ref().filter(|(number, _)| *number == batch);
+        if let Some(ballot) = last.and_then(|(_, signed)| Ballot::in_batch(signed.clone(), index)) {
+            return Ok(ballot);
+        }
         let reader = self.replica.reader();
-        let ballot = last.and_then(|(_, signed)| Ballot::in_batch(signed.clone(), index));
-        ballot.map_or_else(|| reader.batches.unpack(&*reader.store, Packed::Batched { batch, index }), Ok)
+        let leaf = merkle::leaf(&promise.id, promise.round);
+        let stored = reader.batches.unpack(&*reader.store, Packed::Batched { batch, index }, &leaf)?;
+        stored.ok_or_else(|| StoreError::Damaged(format!("the batch of votes {batch} lacks that for {}", promise.id)))
     }
 
     /// What to ask of the peers now, to catch up with their logs. Each request needs one [`Core::peer_replied`].

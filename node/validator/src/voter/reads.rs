@@ -4,8 +4,20 @@ use std::sync::Arc;
 
 use fastset_protocol::{Address, Close, Report, ReportedVote};
 
-use super::{Core, pending::Pending};
-use crate::{Certified, Lane, MAX_SLOTS, PendingVote, Place, Refusal, Reply, StoreError, TARGET_EXCHANGE_BYTES};
+use super::{
+    Core,
+    pending::{Pending, Promise},
+};
+use crate::{Certified, Code, Lane, MAX_SLOTS, PendingVote, Place, Refusal, Reply, StoreError, TARGET_EXCHANGE_BYTES};
+
+/// Anyone may ask for a read, and it changes nothing. So one that fails is refused, and does not stop the validator.
+pub(super) fn or_refusal(read: Result<Reply, StoreError>) -> Reply {
+    read.unwrap_or_else(|error| {
+        tracing::error!(%error, "a read failed");
+        let detail = "the validator's store cannot be read there, and its log says why: ask another validator";
+        Reply::Refused(Box::new(Refusal::new(Code::Halted, detail)))
+    })
+}
 
 impl Core {
     pub(super) fn read_log(&self, from: u64, limit: usize) -> Result<Reply, StoreError> {
@@ -32,8 +44,7 @@ impl Core {
         let account = self.replica.account(lane)?;
         let Pending { closed, votes, .. } = Pending::load(&self.replica, (*lane, account.nonce))?;
         let pending = votes.into_iter().map(|cast| {
-            let vote =
-                ReportedVote { round: cast.round, id: cast.signed.id(), vote: self.ballot(cast.receipt)?.to_vote() };
+            let vote = self.reported(cast.promise())?;
             Ok(PendingVote { signed: cast.signed, verifiers: cast.verifiers, cast: vote })
         });
         let presettled = self.replica.presettled_from((*lane, 0)).map(|certified| certified.signed.slot());
@@ -55,9 +66,14 @@ impl Core {
         if let Some(refusal) = refusal {
             return Ok(Reply::Refused(Box::new(refusal)));
         }
-        let lane = self.read_lane(&close.account)?;
-        let votes = lane.pending.iter().map(|vote| vote.cast.clone()).filter(|cast| cast.round <= close.round);
-        let report = Box::new(Report::sign(&self.replica.network().id(), close, votes.collect(), &self.key));
-        Ok(Reply::Closed { report, kept: Pending::load(&self.replica, place)?.reports, lane })
+        let pending = Pending::load(&self.replica, place)?;
+        let covered = pending.promises().filter(|promise| promise.round <= close.round);
+        let votes = covered.map(|promise| self.reported(promise)).collect::<Result<_, _>>()?;
+        let report = Box::new(Report::sign(&self.replica.network().id(), close, votes, &self.key));
+        Ok(Reply::Closed { report, kept: pending.reports, lane: self.read_lane(&close.account)? })
+    }
+
+    fn reported(&self, promise: Promise) -> Result<ReportedVote, StoreError> {
+        Ok(ReportedVote { round: promise.round, id: promise.id, vote: self.ballot(promise)?.to_vote() })
     }
 }

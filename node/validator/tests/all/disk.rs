@@ -21,8 +21,8 @@ fn a_folder_that_is_not_this_validators_is_refused_and_left_alone() {
     assert!(matches!(open(folder, Digest([2; 32]), 0), Err(StoreError::OtherNetwork { .. })));
     assert!(matches!(open(folder, network, 1), Err(StoreError::OtherKeeper { .. })));
     let original = fs::read_to_string(&label).unwrap();
-    fs::write(&label, "format 2\n").unwrap();
-    assert!(matches!(open(folder, network, 0), Err(StoreError::NewerFormat { found: 2, .. })));
+    fs::write(&label, "format 3\n").unwrap();
+    assert!(matches!(open(folder, network, 0), Err(StoreError::NewerFormat { found: 3, .. })));
     fs::write(&label, original).unwrap();
     drop(open(folder, network, 0).unwrap());
     fs::remove_dir_all(folder.join("store/rows")).unwrap();

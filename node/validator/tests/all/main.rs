@@ -1,3 +1,5 @@
+mod certificates;
+mod damage;
 mod disk;
 mod http;
 mod network;

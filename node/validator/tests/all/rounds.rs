@@ -1,7 +1,10 @@
 //! Recovering a locked lane.
 
-use fastset_protocol::{Close, Report, Retry, Verification};
-use fastset_validator::*;
+use fastset_protocol::{Choice, Close, MAX_ROUND, Report, Retry, Verification};
+use fastset_validator::{
+    store::{Rows, Table},
+    *,
+};
 
 use crate::network::*;
 
@@ -97,4 +100,29 @@ fn anyone_can_finish_a_half_signed_message_that_has_gone_stale() {
     let shown = |endorsements| Proposal { verifiers: vec![], endorsements, ..proposal.clone() };
     assert_eq!(net.refusal(2, &shown(vec![first.clone(), first.clone()])), Code::BadTime);
     assert!(net.certify(0..3, &shown(vec![first, second])).is_some());
+}
+
+#[test]
+fn a_lane_keeps_one_large_unpaid_message_and_still_reports_every_vote() {
+    let mut net = Net::new(genesis(4));
+    let mut shown = Vec::new();
+    let mut sent = Vec::new();
+    for round in 0..=MAX_ROUND {
+        let proposal = net.propose(0, 0, format!("// {round} {}", "x".repeat(100_000)));
+        sent.push(if round == 0 { proposal } else { retry(&proposal, round, &shown) });
+        assert!(net.vote(0, &sent[round as usize]).is_some());
+        // Each retry shows the reports of earlier rounds again too, as many as it may.
+        shown.extend(if round < MAX_ROUND { reports(&mut net, 1..4, round) } else { vec![] });
+        shown.drain(..shown.len().saturating_sub(30));
+    }
+    net.restart(0);
+    let stored = net.stores[0].get(Table::Pending, &user(0).address().to_bytes()).unwrap().unwrap();
+    assert!(stored.len() < 104_000, "{}", stored.len());
+    let Reply::Closed { report, kept, lane } = close(&mut net, 0, MAX_ROUND - 1) else { panic!("no report") };
+    assert!(report.is_valid(net.network.committee(), &user(0).address(), 0));
+    assert!(report.votes.iter().map(|cast| cast.id).eq(sent[..32].iter().map(|proposal| proposal.signed.id())));
+    assert!(Choice::from_reports(net.network.committee(), &kept, MAX_ROUND - 1).allows(&sent[32].signed.id()));
+    assert_eq!((kept.len(), lane.pending.len(), lane.pending[0].signed.id()), (3, 1, sent[32].signed.id()));
+    assert!(net.vote(0, &sent[0]).is_some(), "a repeat gets the same vote");
+    assert_eq!(net.refusal(0, &net.propose(0, 0, pay(1, 1))), Code::Conflict);
 }
