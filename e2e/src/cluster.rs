@@ -6,7 +6,7 @@ use fastset_protocol::{Address, Certificate, Submission, Vote};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Ended, Gateway, Process, eventually, free_ports, http, run, text};
+use crate::{Ended, Gateway, Process, eventually, free_ports, http, run, text, unpack};
 
 /// What `fastset init` wrote, in a folder that goes with the test.
 pub struct Layout {
@@ -22,6 +22,19 @@ impl Layout {
         let init = ["init", text(folder.path()), "--validators", &count, "--base-port", &port];
         run(&[&init, flags].concat()).await.success();
         Self { folder, base_port, size }
+    }
+
+    /// A network out of an archive of fixtures. Its validators, which were at `old_base_port` on, get free ports.
+    pub fn unpack(archive: &str, size: usize, old_base_port: u16) -> Self {
+        let layout = Self { folder: unpack(archive), base_port: free_ports(size as u16), size };
+        let address = |base: u16, validator: usize| format!("127.0.0.1:{}", usize::from(base) + validator);
+        let moved = |file: String, validator| {
+            file.replace(&address(old_base_port, validator), &address(layout.base_port, validator))
+        };
+        for name in (0..size).map(|validator| format!("validator-{validator}.toml")).chain(["gateway.toml".into()]) {
+            layout.edit(&name, |file| (0..size).fold(file, moved));
+        }
+        layout
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -57,6 +57,15 @@ fn probe(port: u16) -> std::io::Result<()> {
     socket.bind((Ipv4Addr::LOCALHOST, port).into())
 }
 
+/// A new folder with the contents of an archive in `fixtures`.
+pub fn unpack(archive: &str) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().expect("there is room");
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(archive);
+    let tar = std::process::Command::new("tar").args(["-xzf", text(&archive), "-C", text(folder.path())]).status();
+    assert!(tar.expect("tar runs").success());
+    folder
+}
+
 /// A path as an argument.
 pub fn text(path: &Path) -> &str {
     path.to_str().expect("temporary folders have plain names")

@@ -1,17 +1,17 @@
 //! What a release stored still opens, whole, and can be built on.
 
-use std::{path::Path, process::Command};
-
-use fastset_e2e::{Gateway, run, text};
+use fastset_e2e::{Gateway, run, text, unpack};
 use fastset_models::MessageFilter;
 use fastset_protocol::Network;
 use serde_json::Value;
 
 #[tokio::test]
 async fn a_network_and_a_wallet_of_format_1_open_whole_and_settle_more() {
-    let folder = tempfile::tempdir().unwrap();
-    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1.tar.gz");
-    assert!(Command::new("tar").args(["-xzf", text(&archive), "-C", text(folder.path())]).status().unwrap().success());
+    opens_whole_and_settles_more("format-1.tar.gz").await;
+}
+
+async fn opens_whole_and_settles_more(archive: &str) {
+    let folder = unpack(archive);
     let (data, wallet) = (folder.path().join("data"), folder.path().join("wallet"));
     let gateway = Gateway::dev(&data, &[]).await;
     let fastset = async |command: &[&str]| {

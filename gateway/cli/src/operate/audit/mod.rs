@@ -1,5 +1,6 @@
-//! `fastset audit`: do validators that have settled the same messages hold the same state?
+//! `fastset audit`: do validators that have settled the same messages hold the same state, and good certificates?
 
+mod certificates;
 mod compare;
 mod report;
 
@@ -25,7 +26,7 @@ const REQUEST_TIMEOUT_MS: u64 = 10_000;
 const REPIN_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 if all agree, 1 on a difference or an error, 3 if some could not be compared.")]
+#[command(after_help = "Exit status: 0 if all agree, 1 on a fault or an error, 3 if some could not be compared.")]
 pub struct Args {
     /// A gateway's or a validator's configuration file, for the genesis and the validators' URLs
     #[arg(long, value_name = "FILE")]
@@ -36,9 +37,12 @@ pub struct Args {
     /// How long to look for a moment at which all validators have settled the same messages
     #[arg(long, value_name = "SECONDS", default_value_t = 15)]
     wait: u32,
-    /// How long reading the states may take
+    /// How long reading the states and the certificates may take
     #[arg(long, value_name = "SECONDS", default_value_t = 3600)]
     timeout: u32,
+    /// Check only this many of each validator's latest certificates, and not all
+    #[arg(long, value_name = "COUNT")]
+    last_certificates: Option<u64>,
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
@@ -62,6 +66,13 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         compare::read(members.filter_map(|(index, (link, _))| Some((index, pinned(link.as_ref()?)))).collect())
     });
     join_all(groups).await.into_iter().for_each(|comparison| report.add(comparison));
+    // A log needs no pin, so it can wait until the states are read.
+    let logs = committee.links.iter().zip(&pins).map(async |(link, pin)| {
+        let height = pin.as_ref().ok()?.height;
+        let from = args.last_certificates.map_or(0, |count| height.saturating_sub(count));
+        Some(certificates::check(link.as_ref()?, committee.network.committee(), from..height, deadline).await)
+    });
+    report.add_certificates(join_all(logs).await);
     report.conclude();
     if args.json {
         say!("{}", serde_json::to_string_pretty(&report)?);

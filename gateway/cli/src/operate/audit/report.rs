@@ -6,14 +6,17 @@ use fastset_protocol::{Address, Digest, Network, text::visible};
 use fastset_validator::http::Snapshot;
 use serde::Serialize;
 
-use super::compare::{Comparison, Difference, Holding};
+use super::{
+    certificates::{Bad, Checked},
+    compare::{Comparison, Difference, Holding},
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Verdict {
     /// Every validator was compared with every other, and all is well.
     Agree,
-    /// Validators with the same messages differ, or a supply is wrong.
+    /// Validators with the same messages differ, a supply is wrong, or a certificate is bad.
     Differ,
     /// Nothing wrong was found, but not everything could be compared.
     Incomplete,
@@ -41,6 +44,8 @@ struct Finding {
     /// The other validators, by index, that had the same messages and were read to the end.
     compared_with: Vec<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    certificates: Option<Checked>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
 }
 
@@ -52,6 +57,7 @@ impl Report {
             state_digest: None,
             supply: None,
             compared_with: Vec::new(),
+            certificates: None,
             error: pin.clone().err(),
         };
         Self {
@@ -85,10 +91,24 @@ impl Report {
         self.unnamed_rows += unnamed_rows;
     }
 
-    pub fn conclude(&mut self) {
+    /// Takes what was found in each validator's log, in the committee's order.
+    pub fn add_certificates(&mut self, logs: Vec<Option<Checked>>) {
+        self.validators.iter_mut().zip(logs).for_each(|(finding, checked)| finding.certificates = checked);
+    }
+
+    fn has_wrong_state(&self) -> bool {
         let is_minted = |finding: &Finding| finding.supply.as_ref().is_some_and(|supply| *supply != self.supply);
-        let is_complete = |one: &Finding| one.error.is_none() && one.compared_with.len() + 1 == self.validators.len();
-        if !self.differences.is_empty() || self.unnamed_rows > 0 || self.validators.iter().any(is_minted) {
+        !self.differences.is_empty() || self.unnamed_rows > 0 || self.validators.iter().any(is_minted)
+    }
+
+    pub fn conclude(&mut self) {
+        let mut logs = self.validators.iter().flat_map(|finding| &finding.certificates);
+        let is_complete = |finding: &Finding| {
+            finding.error.is_none()
+                && finding.compared_with.len() + 1 == self.validators.len()
+                && finding.certificates.as_ref().is_some_and(|checked| checked.error.is_none())
+        };
+        if self.has_wrong_state() || logs.any(|checked| !checked.bad.is_empty()) {
             self.verdict = Verdict::Differ;
         } else if self.validators.iter().all(is_complete) {
             self.verdict = Verdict::Agree;
@@ -108,6 +128,7 @@ impl Report {
         for (index, finding) in self.validators.iter().enumerate() {
             say!("Validator {index}, {}", finding.address);
             self.print_finding(finding);
+            finding.certificates.iter().for_each(print_certificates);
         }
         for (account, Difference { holdings, contract_rows }) in &self.differences {
             say!("\nThe account {account} differs");
@@ -122,8 +143,14 @@ impl Report {
             say!("\nRows that differ in other accounts: {}", self.unnamed_rows);
         }
         let conclusion = match self.verdict {
-            Verdict::Agree => "All validators hold the same state, and the supply is whole.",
-            Verdict::Differ => "FAILED: validators with the same messages hold different states, or a supply is wrong.",
+            Verdict::Agree => "All validators hold the same state, and the supply is whole. No certificate is bad.",
+            Verdict::Differ if self.has_wrong_state() => {
+                "FAILED: validators with the same messages hold different states, or a supply is wrong."
+            }
+            Verdict::Differ => {
+                "FAILED: some stored certificates do not hold. Those that have lost votes are repaired once their \
+                 voters run this release."
+            }
             Verdict::Incomplete => "INCOMPLETE: no difference was found, but not all validators could be compared.",
         };
         say!("\n{conclusion}");
@@ -142,5 +169,15 @@ impl Report {
             0 => say!("  not compared: no other had the same messages; try a longer --wait, or a quieter moment"),
             _ => say!("  compared only with the validators {compared_with:?}"),
         }
+    }
+}
+
+fn print_certificates(Checked { count, bad, error }: &Checked) {
+    say!("  certificates checked: {count}");
+    for Bad { position, why } in bad {
+        say!("  BAD CERTIFICATE at position {position}: {why}");
+    }
+    if let Some(error) = error {
+        say!("  the rest were not checked: {}", visible(error));
     }
 }
