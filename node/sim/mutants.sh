@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Puts one fault at a time into a scratch copy of the source, and expects the simulator to catch it.
+# Puts one fault at a time into a scratch copy of the source, and expects the simulator or a test to catch it.
 #
 #   node/sim/mutants.sh [NAME...]
 #
@@ -34,28 +34,41 @@ replace() {
     printf '%s\n' "${text%%"$2"*}$3${text#*"$2"}" >"$file"
 }
 
+# in_scratch COMMAND PACKAGE [ARGUMENT]...
 in_scratch() {
-    (cd "$scratch/source" && "${CARGO:-cargo}" "$1" --quiet --package fastset-sim --profile "${PROFILE:-dev}" \
-        --target-dir "$scratch/target" "${@:2}")
+    (cd "$scratch/source" && "${CARGO:-cargo}" "$1" --quiet --package "$2" --profile "${PROFILE:-dev}" \
+        --target-dir "$scratch/target" "${@:3}")
+}
+
+is_wanted() {
+    [[ $wanted == "  " || $wanted == *" $1 "* ]]
+}
+
+# mutate [FILE OLD NEW]...
+mutate() {
+    tried=$((tried + 1))
+    restore
+    while (($# > 0)); do
+        replace "$1" "$2" "$3"
+        shift 3
+    done
+}
+
+build() {
+    in_scratch "$@" 2>"$scratch/build.log" || {
+        cat "$scratch/build.log" >&2
+        exit 2
+    }
 }
 
 # mutant NAME RULE WAIVED [FILE OLD NEW]...
 # The waived rules would catch the fault at once. Going past them shows that it does real harm.
 mutant() {
     local name=$1 rule=$2 waived=$3 verdict
-    shift 3
-    [[ $wanted == "  " || $wanted == *" $name "* ]] || return 0
-    restore
-    while (($# > 0)); do
-        replace "$1" "$2" "$3"
-        shift 3
-    done
-    in_scratch build 2>"$scratch/build.log" || {
-        cat "$scratch/build.log" >&2
-        exit 2
-    }
-    verdict=$(in_scratch run -- "${SEEDS:-0..3000}" ${waived:+--waive "$waived"} 2>>"$scratch/build.log" || true)
-    tried=$((tried + 1))
+    is_wanted "$name" || return 0
+    mutate "${@:4}"
+    build build fastset-sim
+    verdict=$(in_scratch run fastset-sim -- "${SEEDS:-0..3000}" ${waived:+--waive "$waived"} 2>>"$scratch/build.log" || true)
     if [[ $verdict == "seed "*" breaks $rule "* ]]; then
         echo "caught  $name: ${verdict%%$'\n'*}"
     else
@@ -64,9 +77,25 @@ mutant() {
     fi
 }
 
+# tested_mutant NAME PACKAGE TEST [FILE OLD NEW]...
+# For faults in what the simulator leaves out.
+tested_mutant() {
+    local name=$1 package=$2 test=$3 verdict
+    is_wanted "$name" || return 0
+    mutate "${@:4}"
+    build test "$package" --test all --no-run
+    verdict=$(in_scratch test "$package" --test all "$test" 2>>"$scratch/build.log" || true)
+    if [[ $verdict == *"test result: FAILED"* ]]; then
+        echo "caught  $name: $test fails"
+    else
+        echo "MISSED  $name, which should fail $test"
+        missed=$((missed + 1))
+    fi
+}
+
 # A validator answers first, and commits at its next turn.
 mutant vote-before-sync one-vote durable,true-word,progress \
-    node/validator/src/voter/mod.rs 'self.replica.commit(0).map(drop)' 'Ok(())' \
+    node/validator/src/voter/mod.rs 'self.replica.commit(0)?;' '' \
     node/validator/src/voter/mod.rs '        let works =' '        self.replica.commit(0)?; let works ='
 
 # A node that meets certificates for two messages halts, which is what `healthy` sees.
@@ -90,6 +119,12 @@ mutant settle-with-f-holders holders '' \
 
 mutant forward-a-rival journal '' \
     node/proxy/src/core/admit.rs '.round() < proposal.round()' '.round() <= proposal.round()'
+
+mutant batch-by-root stored-certificate '' \
+    node/validator/src/ballot.rs '(self.signed, self.size())' '(self.signed, 0)'
+
+tested_mutant unread-seal fastset-validator damage_to_any_file \
+    node/validator/src/store/disk/inspect.rs 'replay.require(&sealed.unwrap_or_default())?;' ''
 
 if ((tried == 0)); then
     echo "no mutant has that name" >&2

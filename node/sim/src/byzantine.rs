@@ -1,11 +1,8 @@
 //! Byzantine validators. Each runs a real core, so that it knows the truth, and then says what suits it.
 
-use std::sync::Arc;
-
 use fastset_protocol::{Close, Digest, MAX_ROUND, Report, ReportedVote, Signature, merkle};
 use fastset_validator::{
-    Answer, Ballot, Code, Done, Lane, PendingVote, Place, Proposal, Refusal, Reply, Request, Slot, Taken, VoteBatch,
-    Work,
+    Answer, Ballot, Code, Done, Lane, PendingVote, Place, Refusal, Reply, Request, Slot, Taken, VoteBatch, Work,
 };
 
 use crate::{Sight, dice::Dice, world::World};
@@ -69,17 +66,18 @@ impl World {
         votes
     }
 
-    /// A height of 0 invites others to skip the message too soon, and a huge one to wait for ever.
     fn false_vote(&mut self, traitor: usize, id: Digest, round: u32) -> Ballot {
-        let mut leaves = vec![merkle::leaf(&id, round)];
-        leaves.resize(self.dice.one_of(&[1, 1, 3]), Digest([0; 32]));
-        let batch = VoteBatch::sign(
-            &self.network.id(),
-            leaves,
-            self.dice.one_of(&[0, u64::MAX]),
-            &self.validators[traitor].key,
-        );
-        batch.and_then(|batch| Ballot::in_batch(batch, 0)).expect("the batch has a first leaf")
+        self.false_votes(traitor, vec![merkle::leaf(&id, round)]).remove(0)
+    }
+
+    /// Votes for these leaves in one batch, which may be padded. A height of 0 invites others to skip a message too
+    /// soon, and a huge one to wait for ever.
+    fn false_votes(&mut self, traitor: usize, mut leaves: Vec<Digest>) -> Vec<Ballot> {
+        let count = leaves.len();
+        leaves.resize(count + self.dice.one_of(&[0, 0, 2, 3]), Digest([0; 32]));
+        let height = self.dice.one_of(&[0, u64::MAX]);
+        let batch = VoteBatch::sign(&self.network.id(), leaves, height, &self.validators[traitor].key);
+        (0..count as u32).filter_map(|index| Ballot::in_batch(batch.clone()?, index)).collect()
     }
 
     pub(crate) fn false_report(
@@ -126,8 +124,8 @@ impl World {
         if self.dice.chance(vices.flattery) {
             done.certificates.fill(Taken::Held);
             done.offers.fill(true);
-            let vote = |one: &Arc<Proposal>| self.false_vote(traitor, one.signed.id(), one.round());
-            done.proposals = work.proposals.iter().map(vote).map(Answer::Vote).collect();
+            let leaves = work.proposals.iter().map(|one| merkle::leaf(&one.signed.id(), one.round())).collect();
+            done.proposals = self.false_votes(traitor, leaves).into_iter().map(Answer::Vote).collect();
         } else if self.dice.chance(vices.obstruction) {
             done.certificates.fill(self.dice.one_of(&[Taken::NoRoom, Taken::Invalid]));
             done.offers.fill(self.dice.chance(50));

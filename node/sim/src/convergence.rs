@@ -53,13 +53,22 @@ impl World {
         })
     }
 
-    /// Compares the states, after one more crash of every node has shown that all of it is on disk.
+    /// Checks the certificates and compares the states, after one more crash of every node has shown that all of it is on disk.
     fn finish(&mut self) -> Result<(), StoreError> {
         self.is_over = true;
         let mut states = Vec::new();
         for node in self.honest_nodes() {
             self.crash(node);
             self.restart(node)?;
+            let ledger = match node {
+                Node::Validator(index) => self.validators[index].core.as_ref().map(|core| core.ledger()),
+                Node::Gateway(index) => self.gateways[index].core.as_ref().map(|core| core.replica().ledger()),
+            };
+            if let Some(ledger) = ledger {
+                for entry in ledger.entries(0, usize::MAX)? {
+                    self.audit_certificate(node, &ledger, entry.position, entry.id);
+                }
+            }
             let disk = &self.machine(node).disk;
             states.push((node, (disk.table(Table::Accounts)?, disk.table(Table::State)?)));
         }

@@ -12,11 +12,13 @@ mod byzantine;
 mod convergence;
 mod dice;
 mod disk;
+mod exchange;
 mod gateway;
 mod network;
 mod observer;
 mod owner;
 mod plan;
+mod reshape;
 mod rogue;
 mod storm;
 mod tally;
@@ -30,6 +32,7 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
 };
 
+pub use exchange::fuzz_exchange;
 pub use tally::{Breach, Coverage, Rule, Sight};
 
 /// A broken assumption, which shows that the simulator can fail.

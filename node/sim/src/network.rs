@@ -8,6 +8,7 @@ use fastset_validator::{Answer, Certified, LinkError, Reply, Request, Work};
 use crate::{
     Rule, Sight,
     gateway::Input,
+    reshape,
     tally::{at, brief},
     world::{Event, Node, World},
 };
@@ -71,6 +72,9 @@ impl World {
             self.open_calls.insert(call.number, caller);
             self.after(self.plan.timeout_ms, Event::Reply(call, None));
         }
+        if caller.site().is_some() && !self.is_healed && self.dice.chance(self.plan.stranger_percent) {
+            self.overtake(validator, &request);
+        }
         let Some(request) = self.over_wire(request, |request| Request::decode(&request.encode())) else { return };
         if !self.is_healed && self.dice.chance(self.plan.repeat_percent) {
             self.tally.saw(Sight::Repeated);
@@ -79,13 +83,28 @@ impl World {
         self.transmit(caller.site(), Some(Node::Validator(validator)), Event::Request(validator, call, request));
     }
 
+    /// A stranger who sees certificates on their way gets there first, with the same votes in another shape.
+    fn overtake(&mut self, validator: usize, request: &Request) {
+        let reshaped = reshape::request(&request.encode(), &mut |count| self.dice.below(count));
+        if let Some(request) = reshaped.and_then(|bytes| Request::decode(&bytes).ok()) {
+            let call = Call { number: self.next_number(), caller: Caller::Stranger, validator };
+            self.tally.note(|| format!("stranger asks v{validator} [{}], reshaped: {}", call.number, asked(&request)));
+            self.tally.saw(Sight::Reshaped);
+            self.deliver_request(validator, call, request);
+        }
+    }
+
     pub(crate) fn reply(&mut self, call: Call, reply: Reply) {
         let Call { number, caller, validator } = call;
         self.tally.note(|| format!("v{validator} tells {} [{number}]: {}", caller.name(), told(&reply)));
         if self.open_calls.contains_key(&number) {
             let reply = match self.plan.vices[validator] {
                 None => self.over_wire(reply, |reply| Reply::decode(&reply.encode())),
-                Some(_) => Reply::decode(&reply.encode()).ok(),
+                Some(_) => {
+                    let bytes = reply.encode();
+                    let reshaped = reshape::reply(&bytes, &mut |count| self.dice.below(count));
+                    Reply::decode(&reshaped.filter(|_| self.dice.chance(50)).unwrap_or(bytes)).ok()
+                }
             };
             self.transmit(Some(Node::Validator(validator)), caller.site(), Event::Reply(call, reply));
         }

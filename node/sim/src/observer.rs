@@ -104,7 +104,8 @@ impl Observer {
         }
         // A report must list the votes of its own batch too.
         for reply in replies {
-            if let Reply::Closed { report, .. } = reply {
+            if let Reply::Closed { report, lane, .. } = reply {
+                tally.saw_if(lane.pending.len() < report.votes.len(), Sight::VoteWithoutMessage);
                 self.see_report(validator, report, tally);
             }
         }
@@ -184,8 +185,10 @@ impl Observer {
     pub(crate) fn forgotten_promise(&self, validator: usize, account: &Address, lane: &Lane) -> Option<String> {
         self.records.range((*account, lane.nonce)..=(*account, u64::MAX)).find_map(|(&place, record)| {
             let is_next = place.1 == lane.nonce;
-            let is_kept =
-                |round, id| is_next && lane.pending.iter().any(|one| (one.cast.round, one.cast.id) == (round, id));
+            // Votes before the first that the lane shows have lost their messages. Reports are checked for those.
+            let is_earlier = |round| lane.pending.first().is_some_and(|first| round < first.cast.round);
+            let is_shown = |round, id| lane.pending.iter().any(|one| (one.cast.round, one.cast.id) == (round, id));
+            let is_kept = |round, id| is_next && (is_earlier(round) || is_shown(round, id));
             let mut votes = record.votes.iter().filter(|((_, voter), _)| *voter == validator);
             let vote = votes.find(|&(&(round, _), &(id, _))| !is_kept(round, id));
             let close = record.closed.get(&validator).filter(|&&round| !is_next || lane.closed < Some(round));
@@ -203,6 +206,7 @@ impl World {
         self.machine(node).audited = height;
         for entry in ledger.entries(from, usize::MAX)? {
             self.audit_entry(node, &entry);
+            self.audit_certificate(node, ledger, entry.position, entry.id);
             if matches!(node, Node::Gateway(_)) {
                 self.learn(&entry);
             }
@@ -211,6 +215,13 @@ impl World {
         let supply = self.network.supply();
         self.tally.demand(Rule::Supply, held == supply, || format!("{node}'s balances add up to {held}, not {supply}"));
         Ok(())
+    }
+
+    /// Reads one certificate back, and checks it as a client would.
+    pub(crate) fn audit_certificate(&mut self, node: Node, ledger: &Ledger, position: u64, id: Digest) {
+        let checked = ledger.certificate(position).map(|stored| stored.map(|one| self.network.committee().check(&one)));
+        let holds = checked == Ok(Some(Ok(id)));
+        self.tally.demand(Rule::StoredCertificate, holds, || format!("{node} has for {}: {checked:?}", brief(&id)));
     }
 
     fn audit_entry(&mut self, node: Node, Entry { id, message, round, skipped, .. }: &Entry) {

@@ -16,6 +16,7 @@ use crate::{
 /// A rogue leaves the later rounds for its recovery. One that closed them all would only have locked itself out.
 const LAST_ROGUE_ROUND: u32 = 3;
 const MOST_RIVALS: usize = 4;
+const LARGE_CLAIMS_BYTES: usize = 9000;
 
 fn propose(proposal: Arc<Proposal>) -> Request {
     Request::Work(Work { proposals: vec![proposal], ..Work::default() })
@@ -27,7 +28,11 @@ impl World {
         let place = self.observer.next_place(self.owners[owner].lane);
         let rivals = self.observer.record(place).messages.len();
         for _ in rivals..if self.dice.chance(15) { MOST_RIVALS.min(rivals + 1) } else { 2 } {
-            self.compose(owner, place, gateway)?;
+            if self.dice.chance(25) {
+                self.compose_large(owner, place);
+            } else {
+                self.compose(owner, place, gateway)?;
+            }
         }
         let record = self.observer.record(place);
         let voted = record.votes.keys().last().map(|(round, _)| *round);
@@ -44,6 +49,17 @@ impl World {
             }
         }
         Ok(())
+    }
+
+    /// A message so large that a validator keeps it only until it votes in a later round.
+    fn compose_large(&mut self, owner: usize, place: Place) {
+        let plain = self.compose_plain(owner, place);
+        let mut message = plain.signed.message().clone();
+        message.claims += &" ".repeat(LARGE_CLAIMS_BYTES);
+        let large = Arc::new(Proposal::from(message.sign(&self.owners[owner].key)));
+        let messages = &mut self.observer.record(place).messages;
+        messages.remove(&plain.signed.id());
+        messages.insert(large.signed.id(), large);
     }
 
     fn ask_some(&mut self, request: &Request) {

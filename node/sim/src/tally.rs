@@ -17,6 +17,8 @@ pub enum Rule {
     OneCertificate,
     /// A node settles only a message that n - f validators could have voted for, in order of nonce.
     Quorum,
+    /// Each certificate in a node's log can be read back, and holds for an outside checker.
+    StoredCertificate,
     /// The balances at each node add up to the supply.
     Supply,
     /// Nothing is skipped unless unproved code is racing.
@@ -77,6 +79,8 @@ pub enum Sight {
     Encoded,
     Lie,
     Forgery,
+    Reshaped,
+    VoteWithoutMessage,
 }
 
 /// The name by which the command line knows a value.

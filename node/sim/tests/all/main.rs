@@ -1,5 +1,6 @@
 mod bounds;
 mod cores;
+mod exchange;
 mod head_start;
 mod locks;
 mod sabotage;
