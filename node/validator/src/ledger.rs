@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use crate::{
     Ballot, Certified, Place, Signed, Slot, StoreError,
     rows::{BatchCache, HEAD_KEY, Head, LogRow},
-    store::{Rows, Store, Table, decode, place_key, read, scan_start},
+    store::{Rows, Store, Table, decode, place_key, read, scan_range},
 };
 
 /// The native side of an account. One that was never used has zeros.
@@ -248,8 +248,7 @@ impl State for View<'_> {
     }
 
     fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
-        let from = scan_start(prefix, after);
-        let row = |key: &[u8], value: &[u8]| Ok(key.starts_with(prefix).then(|| (key.to_vec(), value.to_vec())));
-        self.failure.catch(self.ledger.page(Table::State, &from, limit, row))
+        let range = scan_range(prefix, after);
+        self.failure.catch(self.ledger.rows.state_page(&range.start..&range.end, limit))
     }
 }

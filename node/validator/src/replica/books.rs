@@ -9,7 +9,7 @@ use quick_cache::{Weighter, unsync::Cache};
 use crate::{
     Account, StoreError,
     ledger::Latch,
-    store::{Bytes, Draft, Table, scan_start},
+    store::{Bytes, Draft, Table, scan_range},
 };
 
 /// Names something that a message read. Two things may share a mark, which costs only a needless second try.
@@ -132,6 +132,7 @@ impl State for View<'_> {
 
     /// SETL scans a collection only after reading its size, so a scan needs no mark of its own.
     fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
-        self.failure.catch(self.books.draft.scan(Table::State, prefix, &scan_start(prefix, after), limit))
+        let range = scan_range(prefix, after);
+        self.failure.catch(self.books.draft.state_page(&range.start..&range.end, limit))
     }
 }

@@ -3,9 +3,10 @@
 mod disk;
 mod draft;
 mod interim;
+mod listings;
 mod memory;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{ops::Range, path::PathBuf, sync::Arc};
 
 pub use disk::DiskStore;
 #[doc(hidden)]
@@ -53,6 +54,10 @@ pub type Change = (Table, Bytes, Option<Bytes>);
 #[doc(hidden)]
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool, StoreError>;
 
+/// Keys and values, in rising order.
+#[doc(hidden)]
+pub type Page = Vec<(Vec<u8>, Vec<u8>)>;
+
 /// Rows that can be read.
 #[doc(hidden)]
 pub trait Rows: Send + Sync {
@@ -60,6 +65,17 @@ pub trait Rows: Send + Sync {
 
     /// Visits the rows from this key on, in rising order.
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError>;
+
+    /// The first `limit` of SETL's rows in this range. A store that keeps dead rows must not walk them every time.
+    fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
+        let mut page = Page::new();
+        self.scan(Table::State, range.start, &mut |key, value| {
+            let is_wanted = key < range.end && page.len() < limit;
+            page.extend(is_wanted.then(|| (key.to_vec(), value.to_vec())));
+            Ok(is_wanted)
+        })?;
+        Ok(page)
+    }
 }
 
 /// A [`DiskStore`] or a [`MemoryStore`]. Only this workspace implements it.
@@ -135,9 +151,15 @@ pub fn read_all<T: DeserializeOwned>(rows: &dyn Rows, table: Table, prefix: &[u8
     Ok(all)
 }
 
-/// The first key that starts with `prefix` and comes after `after`.
-pub(crate) fn scan_start(prefix: &[u8], after: Option<&[u8]>) -> Vec<u8> {
-    after.map_or(Vec::new(), |key| [key, &[0]].concat()).max(prefix.to_vec())
+/// The keys of SETL's that start with `prefix` and come after `after`.
+pub(crate) fn scan_range(prefix: &[u8], after: Option<&[u8]>) -> Range<Vec<u8>> {
+    let start = after.map_or(Vec::new(), |key| [key, &[0]].concat()).max(prefix.to_vec());
+    let end = match prefix.iter().rposition(|&byte| byte < u8::MAX) {
+        Some(last) => [&prefix[..last], &[prefix[last] + 1]].concat(),
+        // Each key starts with the kind of an address, which is a small number.
+        None => vec![u8::MAX],
+    };
+    start..end
 }
 
 /// The key of a lane and nonce. Keys of one lane rise with the nonce.

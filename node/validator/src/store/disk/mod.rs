@@ -2,6 +2,7 @@
 
 mod inspect;
 mod label;
+mod pager;
 mod seal;
 mod stamps;
 mod wal;
@@ -11,6 +12,7 @@ use std::{
     fmt::Display,
     fs::{self, File, TryLockError},
     io,
+    ops::Range,
     path::Path,
     sync::Arc,
 };
@@ -21,11 +23,12 @@ use parking_lot::Mutex;
 
 use self::{
     label::Label,
+    pager::Pager,
     seal::Seal,
     stamps::{STEP_KEY, Stamps, Step},
     writer::Writer,
 };
-use super::{Bytes, Change, Rows, Store, StoreError, Table, Visitor, decode};
+use super::{Bytes, Change, Page, Rows, Store, StoreError, Table, Visitor, decode, listings::Generation};
 use crate::Limits;
 
 const TABLE_NAMES: [&str; Table::ALL.len()] =
@@ -39,6 +42,7 @@ pub struct DiskStore {
     database: Database,
     tables: Arc<[Keyspace]>,
     writer: Mutex<Writer>,
+    pager: Arc<Pager>,
     /// Held until the database above has closed.
     _lock: File,
 }
@@ -71,7 +75,8 @@ impl DiskStore {
             Writer { database: database.clone(), tables: tables.clone(), seal, stamps, write_buffer_bytes };
         // The last run may have ended between a commit and its seal, and this one will answer for that commit.
         writer.sync_seal()?;
-        Ok(Self { database, tables, writer: Mutex::new(writer), _lock: lock })
+        let pager = Arc::new(Pager::new(tables[Table::State as usize].clone()));
+        Ok(Self { database, tables, writer: Mutex::new(writer), pager, _lock: lock })
     }
 }
 
@@ -211,11 +216,15 @@ impl Rows for DiskStore {
         let table = &self.tables[table as usize];
         visit_all(table, table.range(from..), visit)
     }
+
+    fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
+        self.pager.page(None, range, limit)
+    }
 }
 
 impl Store for DiskStore {
     fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        self.writer.lock().commit(changes)
+        self.pager.commit(changes, |changes| self.writer.lock().commit(changes))
     }
 
     fn seal(&self) -> Result<(), StoreError> {
@@ -223,13 +232,17 @@ impl Store for DiskStore {
     }
 
     fn snapshot(&self) -> Arc<dyn Rows> {
-        Arc::new(Snapshot { instant: self.database.snapshot(), tables: self.tables.clone() })
+        let generation = self.pager.generation();
+        let instant = self.database.snapshot();
+        Arc::new(Snapshot { instant, tables: self.tables.clone(), pager: self.pager.clone(), generation })
     }
 }
 
 struct Snapshot {
     instant: fjall::Snapshot,
     tables: Arc<[Keyspace]>,
+    pager: Arc<Pager>,
+    generation: Generation,
 }
 
 impl Rows for Snapshot {
@@ -241,5 +254,9 @@ impl Rows for Snapshot {
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError> {
         let table = &self.tables[table as usize];
         visit_all(table, self.instant.range(table, from..), visit)
+    }
+
+    fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
+        self.pager.page(Some((&self.instant, self.generation)), range, limit)
     }
 }
