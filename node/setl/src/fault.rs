@@ -115,11 +115,18 @@ pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// No hint is worth comparing more pairs of bytes than this, as a refusal pays for nothing.
+const MOST_COMPARED_BYTES: usize = 100_000;
+
 /// A hint that names the candidate nearest to a misspelt name, if one is near.
 pub(crate) fn did_you_mean<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let reach = name.len() / 3;
     let plausible = candidates.into_iter().filter(|other| *other != name && other.len().abs_diff(name.len()) <= reach);
-    let (distance, nearest) = plausible.map(|other| (edit_distance(name, other), other)).min()?;
+    let plausible: Vec<_> = plausible.collect();
+    if plausible.iter().map(|other| other.len() * name.len()).sum::<usize>() > MOST_COMPARED_BYTES {
+        return None;
+    }
+    let (distance, nearest) = plausible.into_iter().map(|other| (edit_distance(name, other), other)).min()?;
     (distance <= reach).then(|| format!("did you mean `{nearest}`?"))
 }
 

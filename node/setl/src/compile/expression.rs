@@ -66,7 +66,7 @@ impl Compiler<'_> {
         let word = name.of(self.text);
         if let Some(&slot) = self.names.get(word) {
             expr.kind = Kind::Local(slot);
-            return self.locals.get(slot).clone().ok_or_else(|| {
+            return self.locals.get(slot, Known::join).clone().ok_or_else(|| {
                 let fault = Fault::new(Code::UnknownName, format!("`{word}` is named on only one side of an `if`"));
                 fault.at(name).hint("give it a value before the `if`, or on both sides")
             });

@@ -13,7 +13,7 @@ use foldhash::HashMap;
 pub(crate) use self::{
     program::{Block, Program},
     reading::Reading,
-    slots::{Changes, Slots},
+    slots::Slots,
     statement::not_a_statement,
 };
 use crate::{
@@ -54,6 +54,14 @@ enum Known {
     /// `{}`, which is both a set and a map.
     Empty,
     Nothing,
+}
+
+impl Known {
+    /// What is known of a local after an `if`, from what each side left. `None` says that it is not bound.
+    fn join(first: &Option<Self>, second: &Option<Self>) -> Option<Self> {
+        let (first, second) = first.as_ref().zip(second.as_ref())?;
+        Some(if first == second { first.clone() } else { Self::Nothing })
+    }
 }
 
 /// The type of a parameter of the template or of the present block.

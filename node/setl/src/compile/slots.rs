@@ -1,71 +1,230 @@
 //! What an analysis knows of each local or field, across the branches of an `if`.
+//!
+//! The end of an `if` joins what its two sides left in each slot. To do that at once would handle a change again at
+//! every `if` around it. So a slot is joined only when it is next used, and for all those `if`s in one step.
 
-/// Changes are kept in a trail, so that a branch costs what it changes, however many slots there are.
-pub(crate) struct Slots<T> {
-    values: Vec<T>,
-    trail: Vec<(usize, T)>,
-    /// Working space, empty between calls. A change is handled again at each `if` around it, so a map would be too slow.
-    aside: Vec<Option<T>>,
+/// Counts the branches that have begun.
+type Time = usize;
+
+/// An `if` whose end has not been reached.
+struct Open {
+    began: Time,
+    /// When its `else` began, if it has.
+    turned: Option<Time>,
 }
 
-/// The slots that one branch changed, with what it left in them.
-pub(crate) type Changes<T> = Vec<(usize, T)>;
+/// What a slot holds within one `if`.
+struct Version<T> {
+    /// How many `if`s are around it, that one included.
+    depth: usize,
+    /// A time at which the branch that holds `value` was open.
+    time: Time,
+    value: T,
+    /// What the first branch left, once `value` is the second's.
+    first: Option<T>,
+}
+
+struct Slot<T> {
+    /// Its value outside every `if`.
+    outer: T,
+    /// The innermost is last.
+    versions: Vec<Version<T>>,
+}
+
+/// Each use takes a `join` of two values. Joining a result with one of its inputs a second time must tell nothing new.
+pub(crate) struct Slots<T> {
+    slots: Vec<Slot<T>>,
+    open: Vec<Open>,
+    now: Time,
+}
 
 impl<T: Clone> Slots<T> {
-    pub fn new(values: Vec<T>) -> Self {
-        Self { aside: vec![None; values.len()], values, trail: Vec::new() }
+    pub fn new(values: impl IntoIterator<Item = T>) -> Self {
+        let slots = values.into_iter().map(|outer| Slot { outer, versions: Vec::new() }).collect();
+        Self { slots, open: Vec::new(), now: 0 }
     }
 
     pub fn len(&self) -> usize {
-        self.values.len()
+        self.slots.len()
     }
 
-    pub fn push(&mut self, value: T) -> usize {
-        self.values.push(value);
-        self.aside.push(None);
-        self.values.len() - 1
+    /// Adds a slot that has held this value all along.
+    pub fn push(&mut self, outer: T) -> usize {
+        self.slots.push(Slot { outer, versions: Vec::new() });
+        self.slots.len() - 1
     }
 
-    pub fn get(&self, slot: usize) -> &T {
-        &self.values[slot]
+    pub fn get(&mut self, slot: usize, join: impl FnMut(&T, &T) -> T) -> &T {
+        self.slots[slot].catch_up(&self.open, join);
+        self.slots[slot].value()
     }
 
-    pub fn set(&mut self, slot: usize, value: T) {
-        self.trail.push((slot, std::mem::replace(&mut self.values[slot], value)));
+    pub fn set(&mut self, slot: usize, value: T, join: impl FnMut(&T, &T) -> T) {
+        self.slots[slot].catch_up(&self.open, join);
+        self.slots[slot].set(self.open.len(), self.now, value);
     }
 
-    pub fn mark(&self) -> usize {
-        self.trail.len()
+    pub fn begin_if(&mut self) {
+        self.now += 1;
+        self.open.push(Open { began: self.now, turned: None });
     }
 
-    /// Undoes all that was set since `mark`.
-    pub fn rewind(&mut self, mark: usize) -> Changes<T> {
-        let mut changed = Vec::new();
-        for (slot, earlier) in self.trail.drain(mark..).rev() {
-            let left = std::mem::replace(&mut self.values[slot], earlier);
-            if self.aside[slot].is_none() {
-                self.aside[slot] = Some(left);
-                changed.push(slot);
+    pub fn begin_else(&mut self) {
+        self.now += 1;
+        self.open.last_mut().expect("an `else` follows an `if`").turned = Some(self.now);
+    }
+
+    pub fn end_if(&mut self) {
+        self.open.pop();
+    }
+}
+
+impl<T: Clone> Slot<T> {
+    fn value(&self) -> &T {
+        self.versions.last().map_or(&self.outer, |version| &version.value)
+    }
+
+    fn depth(&self) -> usize {
+        self.versions.last().map_or(0, |version| version.depth)
+    }
+
+    fn set(&mut self, depth: usize, time: Time, value: T) {
+        match self.versions.last_mut() {
+            None if depth == 0 => self.outer = value,
+            Some(version) if version.depth == depth => version.value = value,
+            _ => self.versions.push(Version { depth, time, value, first: None }),
+        }
+    }
+
+    /// Joins the versions whose `if`s have ended, and sets aside one whose `if` has gone on to its `else`.
+    fn catch_up(&mut self, open: &[Open], mut join: impl FnMut(&T, &T) -> T) {
+        while let Some(mut version) = self.versions.pop() {
+            let still_open = open.partition_point(|around| around.began <= version.time);
+            if still_open == version.depth {
+                if let Some(turned) = open[still_open - 1].turned.filter(|&turned| turned > version.time) {
+                    version.first = Some(std::mem::replace(&mut version.value, self.value().clone()));
+                    version.time = turned;
+                }
+                return self.versions.push(version);
+            }
+            let mut value = join(&version.value, version.first.as_ref().unwrap_or(self.value()));
+            let depth = still_open.max(self.depth());
+            if version.depth > depth + 1 {
+                // The `if`s in between have ended too, and their other sides left the slot alone.
+                value = join(&value, self.value());
+            }
+            self.set(depth, version.time, value);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    const SLOTS: usize = 4;
+    /// Values from here up are unknowns, each made by one join of two values that differ.
+    const UNKNOWN: u32 = 100;
+
+    /// `Slots`, beside a copy of every slot for every branch.
+    struct Both {
+        random: ChaCha8Rng,
+        slots: Slots<u32>,
+        copies: [u32; SLOTS],
+        last_unknown: u32,
+        /// Which unknown of the one has been seen as which of the other.
+        partners: HashMap<u32, u32>,
+    }
+
+    fn join(last_unknown: &mut u32) -> impl FnMut(&u32, &u32) -> u32 {
+        move |first, second| {
+            *last_unknown += 1;
+            if first == second { *first } else { *last_unknown }
+        }
+    }
+
+    impl Both {
+        fn read(&mut self, slot: usize) -> u32 {
+            let found = *self.slots.get(slot, join(&mut self.last_unknown));
+            let expected = self.copies[slot];
+            if found < UNKNOWN || expected < UNKNOWN {
+                assert_eq!(found, expected);
+            } else {
+                assert_eq!(*self.partners.entry(found).or_insert(expected), expected);
+                assert_eq!(*self.partners.entry(expected).or_insert(found), found);
+            }
+            found
+        }
+
+        fn block(&mut self, depth: usize) {
+            for _ in 0..self.random.random_range(0..4) {
+                let slot = self.random.random_range(0..SLOTS);
+                let other = self.random.random_range(0..SLOTS);
+                match self.random.random_range(0..10) {
+                    0..2 => {
+                        self.copies[slot] = other as u32 % 2;
+                        self.slots.set(slot, self.copies[slot], join(&mut self.last_unknown));
+                    }
+                    2 => {
+                        let value = self.read(other);
+                        self.copies[slot] = self.copies[other];
+                        self.slots.set(slot, value, join(&mut self.last_unknown));
+                    }
+                    3 => _ = self.read(slot),
+                    _ if depth < 7 => self.conditional(depth + 1),
+                    _ => {}
+                }
             }
         }
-        changed.into_iter().filter_map(|slot| Some((slot, self.aside[slot].take()?))).collect()
-    }
 
-    /// Sets each slot that either branch changed to the `join` of what the two left there.
-    pub fn merge(&mut self, then: Changes<T>, otherwise: Changes<T>, mut join: impl FnMut(&T, &T) -> T) {
-        let mut changed = Vec::with_capacity(otherwise.len());
-        for (slot, second) in otherwise {
-            self.aside[slot] = Some(second);
-            changed.push(slot);
-        }
-        for (slot, first) in then {
-            let second = self.aside[slot].take();
-            self.set(slot, join(&first, second.as_ref().unwrap_or(&self.values[slot])));
-        }
-        for slot in changed {
-            if let Some(second) = self.aside[slot].take() {
-                self.set(slot, join(&self.values[slot], &second));
+        fn conditional(&mut self, depth: usize) {
+            let before = self.copies;
+            self.slots.begin_if();
+            self.block(depth);
+            let first = std::mem::replace(&mut self.copies, before);
+            self.slots.begin_else();
+            if self.random.random_bool(0.5) {
+                self.block(depth);
+            }
+            self.slots.end_if();
+            for (second, first) in self.copies.iter_mut().zip(first) {
+                *second = join(&mut self.last_unknown)(&first, second);
             }
         }
+    }
+
+    /// The checker's verdicts are part of validity, and rest on which unknowns are one and the same.
+    #[test]
+    fn joining_late_gives_what_joining_at_the_end_of_each_if_gives() {
+        for seed in 0..3_000 {
+            let mut both = Both {
+                random: ChaCha8Rng::seed_from_u64(seed),
+                slots: Slots::new([0; SLOTS]),
+                copies: [0; SLOTS],
+                last_unknown: UNKNOWN,
+                partners: HashMap::new(),
+            };
+            both.block(0);
+            (0..SLOTS).for_each(|slot| _ = both.read(slot));
+        }
+    }
+
+    #[test]
+    fn a_change_is_joined_twice_at_most_however_deep_it_lies() {
+        let mut slots = Slots::new([0]);
+        let mut joins = UNKNOWN;
+        (0..60).for_each(|_| slots.begin_if());
+        slots.set(0, 1, join(&mut joins));
+        for _ in 0..60 {
+            slots.begin_else();
+            slots.end_if();
+        }
+        assert!(*slots.get(0, join(&mut joins)) > UNKNOWN);
+        assert_eq!(joins - UNKNOWN, 2);
     }
 }

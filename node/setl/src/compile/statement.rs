@@ -1,6 +1,6 @@
 //! The names and types in statements.
 
-use super::{Changes, Compiler, Known, Member, Reading, mismatch};
+use super::{Compiler, Known, Member, Reading, mismatch};
 use crate::{
     BlockKind, Operation, Type,
     fault::{Fault, Result},
@@ -25,11 +25,11 @@ impl Compiler<'_> {
                 Statement::Write(write) => self.write(write)?,
                 Statement::If { condition, then, otherwise } => {
                     self.read(condition, &Type::Bool, Reading::Condition)?;
-                    let (then, otherwise) = (self.branch(then)?, self.branch(otherwise)?);
-                    self.locals.merge(then, otherwise, |first, second| match (first, second) {
-                        (Some(_), Some(_)) if first != second => Some(Known::Nothing),
-                        _ => first.clone().and(second.clone()),
-                    });
+                    self.locals.begin_if();
+                    self.statements(then)?;
+                    self.locals.begin_else();
+                    self.statements(otherwise)?;
+                    self.locals.end_if();
                 }
             }
         }
@@ -38,12 +38,6 @@ impl Compiler<'_> {
 
     fn read(&mut self, expr: &mut Expr, wanted: &Type, reading: Reading) -> Result<()> {
         self.check(expr, wanted).map(|()| reading.mark(expr))
-    }
-
-    fn branch(&mut self, statements: &mut [Statement]) -> Result<Changes<Option<Known>>> {
-        let mark = self.locals.mark();
-        self.statements(statements)?;
-        Ok(self.locals.rewind(mark))
     }
 
     /// A name that is bound again keeps its slot, so the new value outlives the branch that bound it.
@@ -56,7 +50,7 @@ impl Compiler<'_> {
             Some(Member::Parameter(_)) => ("parameter of the template", "choose another name".to_owned()),
             None => {
                 binding.slot = *self.names.entry(word).or_insert_with(|| self.locals.push(None));
-                self.locals.set(binding.slot, Some(known));
+                self.locals.set(binding.slot, Some(known), Known::join);
                 return Ok(());
             }
         };

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     BlockKind, Int, Operation, Type, Value,
-    compile::{Changes, Program, Reading, Slots},
+    compile::{Program, Reading, Slots},
     syntax::{self, Expr, Kind, Operator, Span, Statement},
 };
 
@@ -64,7 +64,7 @@ pub(super) fn analyse(program: &Program, rules: Rules) -> Analysis {
     });
     let fields: Vec<_> = fields.collect();
     for (index, block) in program.blocks.iter().enumerate() {
-        let mut walk = Walk::new(program, index, &arguments, fields.clone(), &mut analysis);
+        let mut walk = Walk::new(program, index, &arguments, &fields, &mut analysis);
         walk.statements(&block.body);
         let guards = walk.guards();
         analysis.blocks.push(guards);
@@ -88,23 +88,16 @@ struct Walk<'a> {
     seen: HashSet<(usize, Vec<Key>, Mode)>,
 }
 
-/// What one side of an `if` changed and learnt.
-struct Branch {
-    locals: Changes<Term>,
-    fields: Changes<Term>,
-    facts: Vec<Fact>,
-}
-
 impl<'a> Walk<'a> {
     fn new(
         program: &'a Program,
         block: usize,
         arguments: &'a [Term],
-        fields: Vec<Term>,
+        fields: &[Term],
         analysis: &'a mut Analysis,
     ) -> Self {
-        let locals = Slots::new((0..program.blocks[block].locals).map(|_| analysis.terms.unknown()).collect());
-        let (fields, kind, rules) = (Slots::new(fields), program.blocks[block].kind, analysis.rules);
+        let locals = Slots::new((0..program.blocks[block].locals).map(|_| analysis.terms.unknown()));
+        let (fields, kind, rules) = (Slots::new(fields.iter().copied()), program.blocks[block].kind, analysis.rules);
         let (facts, known, seen) = Default::default();
         Self { program, block, kind, arguments, analysis, rules, locals, fields, facts, known, seen }
     }
@@ -130,7 +123,7 @@ impl<'a> Walk<'a> {
                 Statement::Let(binding, value) => {
                     let term = self.term(value);
                     if self.rules.has(Rule::RebindingMakesNewValues) {
-                        self.locals.set(binding.slot, term);
+                        self.locals.set(binding.slot, term, self.analysis.terms.join());
                     }
                 }
                 Statement::Bare(action) if action.kind.is_action() => self.action(action),
@@ -164,25 +157,30 @@ impl<'a> Walk<'a> {
 
     fn conditional(&mut self, condition: &Expr, then: &[Statement], otherwise: &[Statement]) {
         let condition = self.term(condition);
-        let (first, second) = (self.branch(condition, true, then), self.branch(condition, false, otherwise));
-        let terms = &mut self.analysis.terms;
-        let mut join = |first: &Term, second: &Term| if first == second { *first } else { terms.unknown() };
-        self.locals.merge(first.locals, second.locals, &mut join);
-        self.fields.merge(first.fields, second.fields, &mut join);
-        let (in_second, strict): (HashSet<_>, _) =
-            (second.facts.into_iter().collect(), self.rules.has(Rule::BranchesGiveNoFacts));
-        first.facts.into_iter().filter(|fact| in_second.contains(fact) || !strict).for_each(|fact| self.learn(fact));
+        self.each_slots(Slots::begin_if);
+        let first = self.branch(condition, true, then);
+        self.each_slots(Slots::begin_else);
+        let second: HashSet<_> = self.branch(condition, false, otherwise).into_iter().collect();
+        self.each_slots(Slots::end_if);
+        let strict = self.rules.has(Rule::BranchesGiveNoFacts);
+        first.into_iter().filter(|fact| second.contains(fact) || !strict).for_each(|fact| self.learn(fact));
     }
 
-    fn branch(&mut self, condition: Term, truth: bool, statements: &[Statement]) -> Branch {
-        let marks = (self.locals.mark(), self.fields.mark(), self.facts.len());
+    fn each_slots(&mut self, step: fn(&mut Slots<Term>)) {
+        step(&mut self.locals);
+        step(&mut self.fields);
+    }
+
+    /// Walks one side of an `if`, and gives what was learnt there.
+    fn branch(&mut self, condition: Term, truth: bool, statements: &[Statement]) -> Vec<Fact> {
+        let known_before = self.facts.len();
         self.assume(condition, truth);
         self.statements(statements);
-        let facts = self.facts.split_off(marks.2);
+        let facts = self.facts.split_off(known_before);
         for fact in &facts {
             self.known.remove(fact);
         }
-        Branch { locals: self.locals.rewind(marks.0), fields: self.fields.rewind(marks.1), facts }
+        facts
     }
 
     fn learn(&mut self, fact: Fact) {
@@ -263,7 +261,8 @@ impl<'a> Walk<'a> {
         keys.extend(matches!(kind, Write::Insert | Write::Remove).then_some(operand));
         self.access(field, &keys, Mode::Write(kind), write.span);
         if self.rules.has(Rule::WritesMakeNewValues) {
-            self.fields.set(field, self.analysis.terms.unknown());
+            let written = self.analysis.terms.unknown();
+            self.fields.set(field, written, self.analysis.terms.join());
         }
     }
 
@@ -319,7 +318,7 @@ impl<'a> Walk<'a> {
 
     fn combine(&mut self, expr: &Expr, operands: &[Term]) -> Term {
         let head = match &expr.kind {
-            Kind::Local(slot) => return *self.locals.get(*slot),
+            Kind::Local(slot) => return *self.locals.get(*slot, self.analysis.terms.join()),
             Kind::Argument(index) => return self.arguments[*index],
             Kind::Binary(operator) => return self.analysis.terms.binary(*operator, operands[0], operands[1]),
             Kind::BalanceOf => return self.read_outside(expr, Target::Balance(self.key(operands[0]))),
@@ -342,7 +341,7 @@ impl<'a> Walk<'a> {
     fn place(&mut self, whole: &Expr, place: &Expr, usage: Use, member: Option<Term>) -> Term {
         let (root, written_keys) = place.unindexed();
         let base = match root.kind {
-            Kind::Field(field) => *self.fields.get(field),
+            Kind::Field(field) => *self.fields.get(field, self.analysis.terms.join()),
             Kind::Member(_) => self.term(&root.operands[0]),
             _ => self.term(root),
         };

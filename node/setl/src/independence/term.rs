@@ -61,7 +61,7 @@ pub(super) struct Terms {
     /// Each with its scope and its number of parts.
     nodes: Vec<(Node, Scope, u32)>,
     index: HashMap<Node, Term>,
-    /// They count down from the last index and have no nodes, as nested `if`s can make millions of them.
+    /// They count down from the last index and have no nodes.
     unknowns: usize,
 }
 
@@ -69,6 +69,11 @@ impl Terms {
     pub fn unknown(&mut self) -> Term {
         self.unknowns += 1;
         Term(usize::MAX - self.unknowns)
+    }
+
+    /// Makes the term for a value that is one of two, as after an `if`.
+    pub fn join(&mut self) -> impl FnMut(&Term, &Term) -> Term {
+        |first, second| if first == second { *first } else { self.unknown() }
     }
 
     pub fn make(&mut self, head: Head, operands: &[Term]) -> Term {
