@@ -5,7 +5,7 @@ use std::fmt;
 use fastset_protocol::{Address, Fees, Kind, MAX_CLAIMS_BYTES, Message, Network, Policy};
 
 use crate::{
-    Content, Description, Error, FieldState, Outcome, Page, Stage, State, Type, Value, Verdict,
+    Blocked, Content, Description, Error, FieldState, Outcome, Page, Stage, State, Type, Value, Verdict,
     compile::{Program, mismatch},
     fault::{Fault, Result},
     independence,
@@ -65,6 +65,15 @@ impl Engine {
         let ran = require_length(message).and_then(|()| machine.run(&self.fees));
         *work = work.saturating_add(machine.store.meter.used());
         ran.map(|()| machine.finish()).map_err(|fault| fault.into_error(&message.claims))
+    }
+
+    /// Step 7: runs a certified message, and if it is invalid in this state, says what it is waiting for.
+    pub fn settle(&self, state: &dyn State, message: &Message) -> Result<Outcome, Blocked> {
+        let mut machine = self.machine(state, message, Stage::Settle);
+        match require_length(message).and_then(|()| machine.run(&self.fees)) {
+            Ok(()) => Ok(machine.finish()),
+            Err(_) => Err(machine.store.into_blocked()),
+        }
     }
 
     /// What a message costs to send. It fails only if the text does not parse.
@@ -137,7 +146,7 @@ impl Engine {
     }
 
     fn machine<'a>(&'a self, state: &'a dyn State, message: &'a Message, stage: Stage<'a>) -> Machine<'a> {
-        let meter = if stage == Stage::Settle { Meter::backstopped() } else { Meter::limited() };
+        let meter = Meter::for_message(stage, self.policy);
         let job = Job { message, stage, policy: self.policy };
         Machine::new(Store::new(state, meter), &self.cache, message.time, Some(job))
     }

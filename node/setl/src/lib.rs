@@ -45,7 +45,7 @@ pub use description::{
 pub use engine::Engine;
 #[doc(hidden)]
 pub use independence::{Rule, is_proved_without};
-pub use outcome::{Effect, Operation, Outcome, Requirement, Stage, summarize};
+pub use outcome::{Blocked, Effect, Operation, Outcome, Requirement, Stage, summarize};
 pub use report::{Error, ErrorKind, Finding, Label, Verdict};
 pub use run::created_address;
 pub use source::{Highlight, TemplateText, check, highlight, outline, split_templates, substitute};

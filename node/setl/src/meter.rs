@@ -1,13 +1,15 @@
-//! Counts work. What is charged never depends on a cache, so every validator counts alike.
+//! Counts work. What is charged follows from the message and the state alone, so every validator counts alike.
 //!
-//! Nor does it depend, beyond a small factor, on anything that another lane may change beneath a proved message:
-//! an addition, insertion or append costs the same whatever is already there.
+//! In one state, step 7 is never charged more than step 3. `docs/independence.md` argues that, and the two bounds below.
+
+use fastset_protocol::Policy;
 
 use crate::{
-    Value,
+    Stage, Value,
     fault::{Fault, Result},
     limits,
     report::Code,
+    store::FLAT_ROW_BYTES,
 };
 
 /// Each byte of a message's text.
@@ -20,7 +22,7 @@ pub(crate) const STEP: u64 = 30;
 /// Each row or balance looked at.
 pub(crate) const ROW: u64 = 1_500;
 /// Each call to `State::scan`.
-pub(crate) const SCAN: u64 = 50_000;
+const SCAN: u64 = 50_000;
 /// Each byte that is encoded, hashed or decoded.
 pub(crate) const CODED_BYTE: u64 = 4;
 /// Each byte kept for good, in a row or an effect.
@@ -28,24 +30,46 @@ pub(crate) const KEPT_BYTE: u64 = 8;
 /// Each step of the independence checker.
 pub(crate) const CHECKER_STEP: u64 = 40;
 
-/// At step 7, proved code that is valid does at most about 2.5 times the work that it did at step 3, so it never meets
+/// Other lanes can raise a proved message's work to less than 2.5 times what step 3 charged, so a valid run never meets
 /// this multiple of the limit. But a validator that is behind runs it on an older state, where it may do any amount of
 /// work before it reaches the guard that fails.
 const BACKSTOP: u64 = 4;
 
+/// The most that other lanes can add to the size of an `Int`: it would take 2^64 additions to pass it.
+const GROWN_INT_BYTES: u64 = (limits::SUM_BITS as u64 + 64) / 8;
+const _: () = assert!(2 * (ROW + GROWN_INT_BYTES) < 5 * ROW, "the read of an Int must grow less than 2.5 times");
+
+/// Validators of release 0.1.0 do not charge for a scan whose rows an `admit` or `verify` has read, and what they certify
+/// must settle. Each scan that they miss comes with two rows that they charge for. So scans may take this multiple of
+/// the limit before they count towards the backstop.
+const SCAN_ALLOWANCE: u64 = (SCAN + FLAT_ROW_BYTES as u64).div_ceil(2 * ROW);
+
 pub(crate) struct Meter {
     used: u64,
     limit: u64,
+    /// The work that scans may yet do on top of the limit.
+    spare_for_scans: u64,
 }
 
 impl Meter {
     pub fn limited() -> Self {
-        Self { used: 0, limit: limits::WORK }
+        Self { used: 0, limit: limits::WORK, spare_for_scans: 0 }
     }
 
-    /// For step 7, as long as all the code is proved.
     pub fn backstopped() -> Self {
-        Self { used: 0, limit: BACKSTOP * limits::WORK }
+        Self { limit: BACKSTOP * limits::WORK, ..Self::limited() }
+    }
+
+    /// An endorsed message has met the limit in an honest voter's state, so it is held only to what step 7 asks.
+    pub fn for_message(stage: Stage, policy: Policy) -> Self {
+        match (stage, policy) {
+            (Stage::Admit { .. }, _) => Self::limited(),
+            // Here the backstop decides whether a message is skipped, so every release must put it in the same place.
+            (Stage::Endorsed | Stage::Settle, Policy::Any) => Self::backstopped(),
+            (Stage::Endorsed | Stage::Settle, Policy::Proved) => {
+                Self { spare_for_scans: SCAN_ALLOWANCE * limits::WORK, ..Self::backstopped() }
+            }
+        }
     }
 
     /// Applies the ordinary limit, to the work already done too.
@@ -60,7 +84,20 @@ impl Meter {
 
     pub fn charge(&mut self, work: u64) -> Result<()> {
         self.used = self.used.saturating_add(work);
-        if self.used > self.limit { Err(exhausted()) } else { Ok(()) }
+        if self.is_exhausted() { Err(exhausted()) } else { Ok(()) }
+    }
+
+    /// Charges for one call to `State::scan`, which gave rows of this many bytes.
+    pub fn charge_scan(&mut self, row_bytes: u64) -> Result<()> {
+        let work = SCAN + row_bytes;
+        let spared = work.min(self.spare_for_scans);
+        self.spare_for_scans -= spared;
+        self.limit += spared;
+        self.charge(work)
+    }
+
+    pub fn is_exhausted(&self) -> bool {
+        self.used > self.limit
     }
 
     /// Charges for values that go into an effect, and perhaps a row as well.

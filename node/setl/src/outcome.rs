@@ -12,7 +12,8 @@ use crate::{Value, value::Joined};
 pub enum Stage<'a> {
     /// Step 3. `signers` are all whose signatures are good, the sender included.
     Admit { signers: &'a [Address] },
-    /// Step 3 for a message that enough validators have voted for: `verify` and `admit` are passed over.
+    /// Step 3 for a message that enough validators have voted for. `verify` and `admit` are passed over, and its work
+    /// is limited as at step 7.
     Endorsed,
     /// Step 7.
     Settle,
@@ -40,6 +41,18 @@ impl Outcome {
     pub fn created(&self) -> impl Iterator<Item = Address> + '_ {
         self.effects.iter().filter_map(Effect::created)
     }
+}
+
+/// What a message that is invalid at step 7 is waiting for. It stays invalid until one of these things happens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Blocked {
+    /// The row under one of these keys changes.
+    pub rows: Vec<Vec<u8>>,
+    /// The balance of one of these accounts changes, and is then at least the amount beside it.
+    pub balances: Vec<(Address, u128)>,
+    /// What the run took.
+    pub work: u64,
 }
 
 /// A `verify` that is not yet met.

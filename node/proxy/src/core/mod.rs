@@ -117,6 +117,7 @@ impl Core {
         let mut requests = Vec::new();
         self.rotate_parked(now_ms)?;
         self.review_troubled(now_ms)?;
+        self.replica.retry_deferred(now_ms)?;
         for (validator, Peer { pull, .. }) in self.peers.iter_mut().enumerate() {
             let is_held = |slot: &Slot| {
                 let proof = self.journal.get(&slot.place()).and_then(|flight| flight.proof.as_ref());

@@ -99,7 +99,7 @@ impl Machine<'_> {
         let account = self.address(frame, &expr.operands[0])?;
         self.store.meter.charge(meter::ROW)?;
         self.judge_balance(frame, expr, &account)?;
-        Ok(self.store.balance(&account).into())
+        Ok(self.store.read_balance(account).into())
     }
 
     fn is_settled(&mut self, frame: &Frame, expr: &Expr) -> Result<Value> {

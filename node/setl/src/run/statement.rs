@@ -61,8 +61,12 @@ impl Machine<'_> {
     }
 
     fn guard_or_code(&mut self, frame: &Frame, expr: &Expr) -> Result<()> {
+        let mark = self.store.trail_mark();
         match self.value(frame, expr)? {
-            Value::Bool(true) => Ok(()),
+            Value::Bool(true) => {
+                self.store.forget_reads(mark);
+                Ok(())
+            }
             Value::Bool(false) => Err(self.failed_guard(frame, expr)),
             Value::Claims(actions) => self.apply(frame.actor, &actions),
             other => Err(not_a_statement(&other.typed_brief())),
@@ -70,10 +74,19 @@ impl Machine<'_> {
     }
 
     fn admit(&mut self, frame: &Frame, guard: &Expr) -> Result<()> {
-        match matches!(self.job().stage, Stage::Admit { .. }) && !self.truth(frame, guard)? {
-            true => Err(self.failed_guard(frame, guard)),
-            false => Ok(()),
-        }
+        self.at_admission(|machine, _| match machine.truth(frame, guard)? {
+            true => Ok(()),
+            false => Err(machine.failed_guard(frame, guard)),
+        })
+    }
+
+    /// Makes a check that belongs to step 3 alone. It is given those who have signed.
+    pub(super) fn at_admission(&mut self, check: impl FnOnce(&mut Self, &[Address]) -> Result<()>) -> Result<()> {
+        let Stage::Admit { signers } = self.job().stage else { return Ok(()) };
+        self.store.set_admitting(true);
+        let checked = check(self, signers);
+        self.store.set_admitting(false);
+        checked
     }
 
     fn written_apply(&mut self, frame: &Frame, expr: &Expr) -> Result<()> {
@@ -145,7 +158,9 @@ impl Machine<'_> {
             pure::require_type(&place.ty, &operand, &write.operand)?;
         }
         self.store.meter.keep(place.keys.iter().chain([&operand]))?;
+        let mark = self.store.trail_mark();
         self.change(&place, write, &operand)?;
+        self.store.forget_reads(mark);
         let field = frame.home().program.fields[place.field].name.clone();
         self.record(Effect::Wrote {
             account: place.account,

@@ -16,7 +16,10 @@ use crate::{
 
 impl Machine<'_> {
     pub(super) fn written_verify(&mut self, frame: &Frame, expr: &Expr) -> Result<()> {
-        let Stage::Admit { signers: signed } = self.job().stage else { return Ok(()) };
+        self.at_admission(|machine, signed| machine.verify_operands(frame, expr, signed))
+    }
+
+    fn verify_operands(&mut self, frame: &Frame, expr: &Expr, signed: &[Address]) -> Result<()> {
         let located = self.locate(frame, &expr.operands[0])?;
         let quorum = self.value(frame, &expr.operands[1])?;
         let quorum = pure::int(&quorum, &expr.operands[1])?;

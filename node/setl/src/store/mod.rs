@@ -5,12 +5,15 @@
 mod field;
 mod place;
 mod record;
+mod wait;
 
 use std::collections::BTreeMap;
 
 use fastset_protocol::{Address, Digest};
 use serde::de::DeserializeOwned;
+use smallvec::SmallVec;
 
+use self::wait::Read;
 pub(crate) use self::{
     place::Place,
     record::{Account, ContractRecord, InstanceRecord, TemplateRecord},
@@ -24,7 +27,7 @@ use crate::{
 
 /// A row of this size is covered by the flat charge. It holds any counter, any `Int` that additions can reach in
 /// practice, and the tail of any text, so other lanes cannot change what it costs to touch one.
-const FLAT_ROW_BYTES: usize = 2_560;
+pub(crate) const FLAT_ROW_BYTES: usize = 2_560;
 /// How many rows one scan asks for, which bounds what is read before it is charged for.
 const SCAN_ROWS: usize = 64;
 
@@ -54,9 +57,20 @@ impl Table {
     }
 }
 
+/// The most that a run has done with a row.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Touch {
+    /// Read by `admit` or `verify` alone, so that step 7 would not have it at hand.
+    Admission,
+    Read,
+    Changed,
+}
+
 struct Slot {
     row: Option<Vec<u8>>,
-    changed: bool,
+    touch: Touch,
+    /// How many slots the run had before this one.
+    number: usize,
 }
 
 /// The host's state as one run sees it, with the run's own changes on top.
@@ -65,6 +79,12 @@ pub(crate) struct Store<'a> {
     rows: BTreeMap<Vec<u8>, Slot>,
     balances: BTreeMap<Address, u128>,
     pub meter: Meter,
+    /// What a read counts as now.
+    reading: Touch,
+    /// The keys that each scan by `admit` or `verify` found, by where it began. A run pays for a scan once.
+    admission_scans: BTreeMap<Vec<u8>, Vec<Vec<u8>>>,
+    /// The reads that bear on how the run ends.
+    trail: SmallVec<[Read; 4]>,
 }
 
 fn decode<T: DeserializeOwned>(row: &[u8]) -> Result<T> {
@@ -77,13 +97,26 @@ pub(crate) fn damaged() -> Fault {
 
 impl<'a> Store<'a> {
     pub fn new(state: &'a dyn State, meter: Meter) -> Self {
-        Self { state, rows: BTreeMap::new(), balances: BTreeMap::new(), meter }
+        Self {
+            state,
+            rows: BTreeMap::new(),
+            balances: BTreeMap::new(),
+            meter,
+            reading: Touch::Read,
+            admission_scans: BTreeMap::new(),
+            trail: SmallVec::new(),
+        }
+    }
+
+    /// Says whether the reads that follow are those of an `admit` or `verify`, which step 7 does not make.
+    pub fn set_admitting(&mut self, is_admitting: bool) {
+        self.reading = if is_admitting { Touch::Admission } else { Touch::Read };
     }
 
     /// Moves the changes into `outcome`.
     pub fn finish(self, outcome: &mut crate::Outcome) {
         outcome.balances = self.balances.into_iter().collect();
-        let changed = self.rows.into_iter().filter(|(_, slot)| slot.changed);
+        let changed = self.rows.into_iter().filter(|(_, slot)| slot.touch == Touch::Changed);
         outcome.writes = changed.map(|(key, slot)| (key, slot.row)).collect();
     }
 
@@ -91,10 +124,21 @@ impl<'a> Store<'a> {
         self.balances.get(account).copied().unwrap_or_else(|| self.state.balance(account))
     }
 
+    /// A balance whose value the run goes on to use.
+    pub fn read_balance(&mut self, account: Address) -> u128 {
+        self.trail.push(Read::Balance { account, least: 0 });
+        self.balance(&account)
+    }
+
     /// Pays, or gives back the payer's balance if that is too low.
     pub fn pay(&mut self, from: Address, to: Address, amount: u128) -> Result<(), u128> {
         let held = self.balance(&from);
-        self.balances.insert(from, held.checked_sub(amount).ok_or(held)?);
+        if held < amount {
+            let least = self.state.balance(&from).saturating_add(amount - held);
+            self.trail.push(Read::Balance { account: from, least });
+            return Err(held);
+        }
+        self.balances.insert(from, held - amount);
         // The whole supply fits in 128 bits, so this cannot saturate.
         let received = self.balance(&to).saturating_add(amount);
         self.balances.insert(to, received);
@@ -114,7 +158,11 @@ impl<'a> Store<'a> {
 
     /// The caller charges the flat price of a row; this adds what a large one costs.
     fn get(&mut self, key: Vec<u8>) -> Result<Option<&[u8]>> {
-        let slot = self.rows.entry(key).or_insert_with_key(|key| Slot { row: self.state.get(key), changed: false });
+        let number = self.rows.len();
+        let touch = self.reading;
+        let slot = self.rows.entry(key).or_insert_with_key(|key| Slot { row: self.state.get(key), touch, number });
+        slot.touch = slot.touch.max(touch);
+        self.trail.push(Read::Row(slot.number));
         let excess = slot.row.as_ref().map_or(0, |row| row.len().saturating_sub(FLAT_ROW_BYTES));
         self.meter.charge(excess as u64 * meter::CODED_BYTE)?;
         Ok(slot.row.as_deref())
@@ -125,22 +173,43 @@ impl<'a> Store<'a> {
     }
 
     fn put(&mut self, key: Vec<u8>, row: Option<Vec<u8>>) {
-        self.rows.insert(key, Slot { row, changed: true });
+        let number = self.rows.len();
+        let slot = self.rows.entry(key).or_insert(Slot { row: None, touch: Touch::Changed, number });
+        slot.row = row;
+        slot.touch = Touch::Changed;
     }
 
     /// The keys of the rows under `prefix`, of which there are known to be `count`, in no particular order.
+    ///
+    /// Rows that the run has at hand need no scan. Those that only `admit` or `verify` has read do not count as such
+    /// for other code, so step 3 makes every scan that step 7 will.
     fn keys_under(&mut self, prefix: &[u8], count: u64) -> Result<Vec<Vec<u8>>> {
         self.meter.charge(count.saturating_mul(meter::ROW))?;
+        let reading = self.reading;
+        let is_at_hand = |slot: &Slot| slot.touch >= reading;
         let mut keys = Vec::new();
         for (key, slot) in self.rows.range(prefix.to_vec()..).take_while(|(key, _)| key.starts_with(prefix)) {
             self.meter.charge(meter::STEP)?;
-            keys.extend(slot.row.is_some().then(|| key.clone()));
+            keys.extend((is_at_hand(slot) && slot.row.is_some()).then(|| key.clone()));
         }
         let mut after: Option<Vec<u8>> = None;
         while (keys.len() as u64) < count {
-            let rows = self.scan(prefix, after.as_deref(), SCAN_ROWS)?;
-            after = Some(rows.last().ok_or_else(damaged)?.0.clone());
-            keys.extend(rows.into_iter().map(|(key, _)| key).filter(|key| !self.rows.contains_key(key)));
+            let found = self.scan_keys(prefix, after.as_deref())?;
+            after = Some(found.last().ok_or_else(damaged)?.clone());
+            keys.extend(found.into_iter().filter(|key| !self.rows.get(key).is_some_and(is_at_hand)));
+        }
+        Ok(keys)
+    }
+
+    /// The keys of the host's next rows under `prefix`.
+    fn scan_keys(&mut self, prefix: &[u8], after: Option<&[u8]>) -> Result<Vec<Vec<u8>>> {
+        let start = after.unwrap_or(prefix);
+        if let Some(keys) = self.admission_scans.remove(start) {
+            return Ok(keys);
+        }
+        let keys: Vec<_> = self.scan(prefix, after, SCAN_ROWS)?.into_iter().map(|(key, _)| key).collect();
+        if self.reading == Touch::Admission {
+            self.admission_scans.insert(start.to_vec(), keys.clone());
         }
         Ok(keys)
     }
@@ -148,7 +217,7 @@ impl<'a> Store<'a> {
     /// Scans the host's rows, without this run's changes.
     fn scan(&mut self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let rows = self.state.scan(prefix, after, limit);
-        self.meter.charge(meter::SCAN + rows.iter().map(|(_, row)| row.len() as u64).sum::<u64>())?;
+        self.meter.charge_scan(rows.iter().map(|(_, row)| row.len() as u64).sum())?;
         Ok(rows)
     }
 }

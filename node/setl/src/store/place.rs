@@ -73,6 +73,12 @@ impl Place {
     }
 }
 
+/// For the key of a field's row: the part that names the account and the field, and how many keys lead to the row.
+pub(super) fn field_and_level(key: &[u8]) -> Option<(&[u8], u8)> {
+    let ([field @ .., level], _) = key.split_first_chunk::<36>()?;
+    (field[33] == Table::Field as u8).then_some((field, *level))
+}
+
 const _: () = assert!(crate::limits::MEMBERS <= 256, "a field's position is stored in one byte");
 
 /// No key's form starts another's. Those that are not hashed sort as their values do, so pages come in order.

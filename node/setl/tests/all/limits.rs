@@ -149,9 +149,11 @@ fn step_7_limits_unproved_code_and_stops_even_proved_code_that_runs_away() {
         let run = |text, stage| {
             world.engine.run(&world.state, &world.message("ann", text), stage).map(drop).map_err(|error| error.kind)
         };
-        assert_eq!(run("c.some()", Stage::Endorsed), Err(TooComplex));
-        assert_eq!(run("c.some()", Stage::Settle), if proved { Ok(()) } else { Err(TooComplex) });
-        assert_eq!(run("c.many()", Stage::Settle), Err(TooComplex));
+        assert_eq!(run("c.some()", Stage::Admit { signers: &[] }), Err(TooComplex));
+        for stage in [Stage::Endorsed, Stage::Settle] {
+            assert_eq!(run("c.some()", stage), if proved { Ok(()) } else { Err(TooComplex) });
+            assert_eq!(run("c.many()", stage), Err(TooComplex));
+        }
     }
 }
 

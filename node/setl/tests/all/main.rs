@@ -9,4 +9,5 @@ mod limits;
 mod storage;
 mod tools;
 mod values;
+mod work;
 mod world;

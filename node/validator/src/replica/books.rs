@@ -1,6 +1,6 @@
 //! Balances, nonces and SETL's rows as they stand, uncommitted changes included.
 
-use std::{cell::RefCell, hash::BuildHasher};
+use std::cell::RefCell;
 
 use fastset_protocol::Address;
 use fastset_setl::State;
@@ -11,13 +11,6 @@ use crate::{
     ledger::Latch,
     store::{Bytes, Draft, Table, scan_range},
 };
-
-/// Names something that a message read. Two things may share a mark, which costs only a needless second try.
-pub(super) type Mark = u64;
-
-pub(super) fn mark(key: &[u8]) -> Mark {
-    foldhash::fast::FixedState::default().hash_one(key)
-}
 
 #[derive(Clone, Copy)]
 struct Cached {
@@ -52,7 +45,7 @@ impl Books {
         Self { draft, cache: RefCell::new(Cache::new(count)), rows: RefCell::new(rows) }
     }
 
-    fn row(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+    pub(super) fn row(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         if let Some(row) = self.rows.borrow().get(key) {
             return Ok(row.clone());
         }
@@ -103,34 +96,28 @@ impl Books {
         }
     }
 
-    /// Lends the state to SETL, and returns with its result the marks of all that it read.
-    pub(super) fn lend<T>(&self, use_state: impl FnOnce(&dyn State) -> T) -> Result<(T, Marks), StoreError> {
-        let view = View { books: self, reads: RefCell::default(), failure: Latch::default() };
+    /// Lends the state to SETL. If the store failed meanwhile, the result is void and the failure is returned.
+    pub(super) fn with_state<T>(&self, use_state: impl FnOnce(&dyn State) -> T) -> Result<T, StoreError> {
+        let view = View { books: self, failure: Latch::default() };
         let result = use_state(&view);
-        view.failure.or((result, view.reads.into_inner()))
+        view.failure.or(result)
     }
 }
 
-pub(super) type Marks = smallvec::SmallVec<[Mark; 8]>;
-
 struct View<'a> {
     books: &'a Books,
-    reads: RefCell<Marks>,
     failure: Latch,
 }
 
 impl State for View<'_> {
     fn balance(&self, address: &Address) -> u128 {
-        self.reads.borrow_mut().push(mark(&address.to_bytes()));
         self.failure.catch(self.books.account(address)).balance
     }
 
     fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
-        self.reads.borrow_mut().push(mark(key));
         self.failure.catch(self.books.row(key)).map(|value| value.to_vec())
     }
 
-    /// SETL scans a collection only after reading its size, so a scan needs no mark of its own.
     fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
         let range = scan_range(prefix, after);
         self.failure.catch(self.books.draft.state_page(&range.start..&range.end, limit))

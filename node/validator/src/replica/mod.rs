@@ -5,6 +5,7 @@ mod log;
 mod presettled;
 mod settle;
 mod validate;
+mod waits;
 
 use std::sync::Arc;
 

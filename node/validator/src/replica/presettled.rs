@@ -1,15 +1,12 @@
-//! Certificates that cannot settle yet, and what each waits for.
+//! Certificates that cannot settle yet.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use fastset_protocol::{Address, Certificate, Committee};
+use fastset_protocol::{Certificate, Committee};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::books::{Mark, Marks};
+use super::waits::Waits;
 use crate::{
     Ballot, Certified, Place, StoreError,
     rows::Origin,
@@ -17,8 +14,6 @@ use crate::{
 };
 
 const PREFIX: &[u8] = b"presettled/";
-/// What it costs to remember that a lane waits on one mark.
-const MARK_BYTES: usize = 64;
 
 /// The lowest height at which each validator is known to have voted for one message, by index in the committee.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -60,9 +55,7 @@ struct Row(Certificate, Heights, Origin);
 #[derive(Default)]
 pub(super) struct Presettled {
     waiting: BTreeMap<Place, Waiting>,
-    /// For each lane whose next message is invalid here, what that message read.
-    blocked: BTreeMap<Address, Marks>,
-    readers: BTreeSet<(Mark, Address)>,
+    pub waits: Waits,
     /// Places whose rows must be written or removed, and whether each has one already.
     changed: BTreeMap<Place, bool>,
     bytes: usize,
@@ -87,7 +80,7 @@ impl Presettled {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.bytes + self.readers.len() * MARK_BYTES
+        self.bytes + self.waits.bytes()
     }
 
     pub(super) fn get(&self, place: &Place) -> Option<&Waiting> {
@@ -120,31 +113,6 @@ impl Presettled {
             self.changed.entry(place).or_insert(true);
         }
         news
-    }
-
-    /// Has the lane woken when any of these things changes.
-    pub(super) fn block(&mut self, lane: Address, reads: Marks) {
-        self.unblock(&lane);
-        self.readers.extend(reads.iter().map(|&mark| (mark, lane)));
-        self.blocked.insert(lane, reads);
-    }
-
-    pub(super) fn unblock(&mut self, lane: &Address) {
-        for mark in self.blocked.remove(lane).unwrap_or_default() {
-            self.readers.remove(&(mark, *lane));
-        }
-    }
-
-    pub(super) fn blocked_lanes(&self) -> Vec<Address> {
-        self.blocked.keys().copied().collect()
-    }
-
-    /// Unblocks the lanes that wait on this thing, and adds them to `woken`.
-    pub(super) fn wake(&mut self, mark: Mark, woken: &mut impl Extend<Address>) {
-        while let Some(&(_, lane)) = self.readers.range((mark, Address::ZERO)..).next().filter(|next| next.0 == mark) {
-            self.unblock(&lane);
-            woken.extend([lane]);
-        }
     }
 
     /// Writes what has changed. A certificate that came and settled since the last commit costs no row.

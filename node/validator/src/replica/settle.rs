@@ -1,15 +1,14 @@
-//! Step 6, presettle, and step 7, settle. Neither reads a clock.
+//! Step 6, presettle, and step 7, settle. No clock has a say in what either decides.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use fastset_protocol::{Address, Message, Policy};
-use fastset_setl::{Effect, Outcome, Stage};
+use fastset_setl::{Blocked, Effect, Outcome};
 
 use super::{
-    CONFLICT_PREFIX, Replica, Role, Settlement, Standing,
-    books::{Marks, mark},
-    prefix_key,
+    CONFLICT_PREFIX, Replica, Role, Settlement, Standing, prefix_key,
     presettled::{Heights, Waiting},
+    waits::Trigger,
 };
 use crate::{Certified, Origin, StoreError, Taken, store::Table, voter::pending::Pending};
 
@@ -18,7 +17,7 @@ enum Ruling {
     Apply(Outcome),
     Skip,
     /// It is invalid here, and stays so until one of these things changes.
-    Wait(Marks),
+    Wait(Blocked),
 }
 
 /// Lanes whose next message may have become valid.
@@ -34,7 +33,7 @@ impl Replica {
         }
         let Ok(certified) = certified.checked(self.committee()) else { return Ok(Taken::Invalid) };
         if standing == Standing::Presettled {
-            if self.presettled.add_votes(&certified, self.network.committee()) {
+            if self.presettled.add_votes(&certified, self.network.committee()) && self.is_overdue(&slot.account)? {
                 self.settle_lanes([slot.account].into())?;
             }
             return Ok(Taken::Held);
@@ -59,9 +58,9 @@ impl Replica {
                 self.settle_lanes(woken)?;
             }
             _ if self.presettled.bytes() >= self.limits.presettled_bytes => return Ok(Taken::NoRoom),
-            Some(Ruling::Wait(reads)) => {
+            Some(Ruling::Wait(blocked)) => {
                 self.presettled.insert(waiting);
-                self.presettled.block(lane, reads);
+                self.presettled.waits.block(lane, &blocked);
             }
             None => self.presettled.insert(waiting),
         }
@@ -81,12 +80,15 @@ impl Replica {
     /// Step 7: settles the next message of each of these lanes if it can, and of each lane that this wakes.
     pub(super) fn settle_lanes(&mut self, mut woken: Woken) -> Result<(), StoreError> {
         while let Some(lane) = woken.pop_front() {
+            if self.presettled.waits.defer_if_over_budget(&lane) {
+                continue;
+            }
             let place = (lane, self.account(&lane)?.nonce);
             let Some(waiting) = self.presettled.get(&place) else { continue };
             match self.rule(waiting)? {
-                Ruling::Wait(reads) => self.presettled.block(lane, reads),
+                Ruling::Wait(blocked) => self.presettled.waits.block(lane, &blocked),
                 ruling => {
-                    self.presettled.unblock(&lane);
+                    self.presettled.waits.end(&lane);
                     if let Some(waiting) = self.presettled.remove(&place) {
                         self.enter(waiting, ruling, &mut woken)?;
                     }
@@ -96,12 +98,21 @@ impl Replica {
         Ok(())
     }
 
+    /// Tries the messages that were put off because their tries had cost too much. Call it often.
+    pub fn retry_deferred(&mut self, now_ms: u64) -> Result<(), StoreError> {
+        self.presettled.waits.refill(now_ms);
+        while let Some(lane) = self.presettled.waits.next_deferred() {
+            self.settle_lanes([lane].into())?;
+        }
+        Ok(())
+    }
+
     fn rule(&self, waiting: &Waiting) -> Result<Ruling, StoreError> {
         let message = waiting.certified.signed.message();
-        Ok(match self.books.lend(|state| self.engine.run(state, message, Stage::Settle))? {
-            (Ok(outcome), _) => Ruling::Apply(outcome),
+        Ok(match self.books.with_state(|state| self.engine.settle(state, message))? {
+            Ok(outcome) => Ruling::Apply(outcome),
             _ if self.may_skip(waiting)? => Ruling::Skip,
-            (Err(_), reads) => Ruling::Wait(reads),
+            Err(blocked) => Ruling::Wait(blocked),
         })
     }
 
@@ -137,11 +148,17 @@ impl Replica {
             return Ok(());
         }
         let mut woken = Woken::new();
-        for lane in self.presettled.blocked_lanes() {
-            let waiting = self.presettled.get(&(lane, self.account(&lane)?.nonce));
-            woken.extend(waiting.filter(|waiting| self.passes_height_test(&waiting.heights)).map(|_| lane));
+        for lane in self.presettled.waits.lanes() {
+            woken.extend(self.is_overdue(&lane)?.then_some(lane));
         }
         self.settle_lanes(woken)
+    }
+
+    /// Whether the lane's next message has nothing left to wait for, and is to be skipped if it is still invalid.
+    fn is_overdue(&self, lane: &Address) -> Result<bool, StoreError> {
+        let waiting = self.presettled.get(&(*lane, self.account(lane)?.nonce));
+        Ok(self.network.genesis().policy == Policy::Any
+            && waiting.is_some_and(|waiting| self.passes_height_test(&waiting.heights)))
     }
 
     /// Changes the state, the nonce and the log together, and clears pending whatever it held.
@@ -151,7 +168,7 @@ impl Replica {
         let skipped = !matches!(ruling, Ruling::Apply(_));
         let outcome = match ruling {
             Ruling::Apply(outcome) => outcome,
-            _ => self.books.lend(|state| self.engine.skip(state, certified.signed.message()))?.0,
+            _ => self.books.with_state(|state| self.engine.skip(state, certified.signed.message()))?,
         };
         let effects = self.apply(outcome, woken)?;
         self.books.update(&lane, |account| account.nonce += 1)?;
@@ -170,12 +187,20 @@ impl Replica {
 
     fn apply(&mut self, outcome: Outcome, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
         for (address, balance) in outcome.balances {
-            self.books.update(&address, |account| account.balance = balance)?;
-            self.presettled.wake(mark(&address.to_bytes()), woken);
+            let mut is_changed = false;
+            self.books
+                .update(&address, |account| is_changed = std::mem::replace(&mut account.balance, balance) != balance)?;
+            if is_changed {
+                self.presettled.waits.wake(Trigger::balance(&address, balance), woken);
+            }
         }
         for (key, value) in outcome.writes {
+            let change = Trigger::row(&key);
+            let is_awaited = self.presettled.waits.first_woken_by(change).is_some();
+            if is_awaited && self.books.row(&key)?.as_deref() != value.as_deref() {
+                self.presettled.waits.wake(change, woken);
+            }
             self.books.set_row(&key, value.map(Into::into));
-            self.presettled.wake(mark(&key), woken);
         }
         Ok(outcome.effects)
     }

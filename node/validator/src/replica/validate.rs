@@ -57,7 +57,7 @@ impl Replica {
     }
 
     fn signer(&self, lane: &Address) -> Judged<Address> {
-        Ok(self.books.lend(|state| self.engine.signer(state, lane))?.0.map_err(Refusal::from))
+        Ok(self.books.with_state(|state| self.engine.signer(state, lane))?.map_err(Refusal::from))
     }
 
     fn check_form(&self, proposal: &Proposal) -> Result<(), Refusal> {
@@ -106,8 +106,8 @@ impl Replica {
         }
         let verifiers = proposal.verifiers.iter().map(|verification| verification.address);
         let signers: SmallVec<[Address; 4]> = verifiers.chain([sender]).collect();
-        let (outcome, _) =
-            self.books.lend(|state| self.engine.run(state, message, Stage::Admit { signers: &signers }))?;
+        let outcome =
+            self.books.with_state(|state| self.engine.run(state, message, Stage::Admit { signers: &signers }))?;
         Ok(match outcome {
             Err(error) => Err(error.into()),
             Ok(outcome) if outcome.reads_time && message.time < now_ms.saturating_sub(behind_ms) => {
@@ -122,9 +122,9 @@ impl Replica {
         })
     }
 
-    /// An honest validator has made the time, `verify` and `admit` checks, so anyone may finish the message.
+    /// An honest validator has made the time, `verify`, `admit` and work checks, so anyone may finish the message.
     fn validate_endorsed(&self, message: &Message, heights: &Heights) -> Judged<Validity> {
-        Ok(match self.books.lend(|state| self.engine.run(state, message, Stage::Endorsed))?.0 {
+        Ok(match self.books.with_state(|state| self.engine.run(state, message, Stage::Endorsed))? {
             Ok(_) => Ok(Validity::Found),
             _ if self.network.genesis().policy == Policy::Any && self.passes_height_test(heights) => {
                 Ok(Validity::Doomed)

@@ -76,6 +76,7 @@ impl Core {
     pub fn handle(&mut self, requests: &[Request], now_ms: u64) -> Result<Vec<Reply>, StoreError> {
         let works =
             || requests.iter().filter_map(|request| if let Request::Work(work) = request { Some(work) } else { None });
+        self.replica.retry_deferred(now_ms)?;
         // Certificates go first, so that the height in each vote is that of the state which judged the message.
         let done = works().map(|work| self.handle_certificates(work)).collect::<Result<Vec<_>, _>>()?;
         let proposals: Vec<&Proposal> = works().flat_map(|work| &work.proposals).map(|proposal| &**proposal).collect();
@@ -231,6 +232,7 @@ impl Core {
 
     /// What to ask of the peers now, to catch up with their logs. Each request needs one [`Core::peer_replied`].
     pub fn poll_peers(&mut self, now_ms: u64) -> Result<Vec<(usize, Request)>, StoreError> {
+        self.replica.retry_deferred(now_ms)?;
         self.replica.extend_prefix(self.index, self.replica.height())?;
         let mut requests = Vec::new();
         for (peer, pull) in self.pulls.iter_mut().enumerate().filter(|(peer, _)| *peer != self.index) {

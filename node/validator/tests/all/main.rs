@@ -8,3 +8,4 @@ mod rounds;
 mod steps;
 mod theorems;
 mod wire;
+mod work;

@@ -12,7 +12,7 @@ fn close(net: &mut Net, index: usize, round: u32) -> Reply {
     net.ask(index, Request::Close(Close::sign(&net.network.id(), user(0).address(), 0, round, &user(0))))
 }
 
-fn reports(net: &mut Net, from: std::ops::Range<usize>, round: u32) -> Vec<Report> {
+pub fn reports(net: &mut Net, from: std::ops::Range<usize>, round: u32) -> Vec<Report> {
     let report = |index| match close(net, index, round) {
         Reply::Closed { report, .. } => *report,
         other => panic!("expected a report, got {other:?}"),
@@ -20,7 +20,7 @@ fn reports(net: &mut Net, from: std::ops::Range<usize>, round: u32) -> Vec<Repor
     from.map(report).collect()
 }
 
-fn retry(proposal: &Proposal, round: u32, reports: &[Report]) -> Proposal {
+pub fn retry(proposal: &Proposal, round: u32, reports: &[Report]) -> Proposal {
     let retry = Retry::sign(&proposal.signed.id(), round, reports.to_vec(), &user(0));
     Proposal { retry: Some(Box::new(retry)), ..proposal.clone() }
 }
