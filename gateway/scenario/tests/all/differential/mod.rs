@@ -3,6 +3,8 @@
 //! `FASTSET_DIFFERENTIAL_COUNT` sets how many templates there are. Run with `--nocapture` to see the totals.
 
 mod generate;
+mod systems;
+mod traffic;
 
 use fastset_scenario::{Budget, Search, search};
 use fastset_setl::{Rule, check, is_proved_without};
