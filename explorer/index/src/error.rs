@@ -20,6 +20,9 @@ pub enum Error {
     WrongNetwork { place: String, found: Digest, expected: Digest },
     #[error("{place} has format {found}, and this version reads formats up to {supported}; upgrade FastSet")]
     NewerFormat { place: String, found: u64, supported: u64 },
+    /// The gateway's folder was last used with a shared database, and this is not the one.
+    #[error("this gateway shares {shared} with others, and is now given {given}")]
+    OtherDatabase { shared: String, given: String },
     #[error("cannot open {place}: {cause}")]
     Open { place: String, cause: String },
     /// A row does not hold what this version would have written.

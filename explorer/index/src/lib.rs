@@ -32,6 +32,7 @@ mod error;
 mod filter;
 mod follower;
 mod index;
+mod membership;
 mod page;
 mod postings;
 mod queue;

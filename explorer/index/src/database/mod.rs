@@ -1,23 +1,25 @@
 //! SQLite and PostgreSQL behind one interface, so that each query is written once.
 
 mod migrate;
+mod postgres;
 mod session;
 mod sql;
 
 use std::{
     fmt,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
 use sqlx::{
-    ConnectOptions, Connection as _, PgPool, SqlitePool,
-    postgres::{PgConnectOptions, PgPoolOptions},
+    ConnectOptions, PgPool, SqlitePool,
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
 
 use self::session::{Answer, Connection};
 pub(crate) use self::{
+    postgres::ServerAddress,
     session::{MAX_STATEMENT_ROWS, Session},
     sql::{Row, Sql, Value, sql, to_json},
 };
@@ -28,28 +30,6 @@ const MAX_POSTGRES_WRITERS: u32 = 2;
 const PREPARED_STATEMENTS: usize = 256;
 /// The longest wait for a free connection to a file. Only other requests can be in the way.
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The longest wait for a connection to a server, which may be down.
-const POSTGRES_TIMEOUT: Duration = Duration::from_secs(3);
-const FIRST_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
-/// A connection that has been idle for this long is tested before use, as the server may have restarted.
-const TRUSTED_IDLE: Duration = Duration::from_millis(250);
-
-/// The two timeouts make the server end the transaction of a gateway that hangs, and so free its lock.
-/// Every query here is meant to walk an index. The planner is told so, since statistics lag behind a table that
-/// grows from nothing, and a prepared plan that scans it would outlive them.
-/// A reservation that a crash could undo would let rivals through, so commits are synced whatever the default.
-const POSTGRES_SETTINGS: &str = "
-    SET search_path = fastset_index, fastset_queue;
-    SET idle_in_transaction_session_timeout = '5s';
-    SET statement_timeout = '10s';
-    SET client_min_messages = error;
-    SET enable_seqscan = off;
-    SET enable_bitmapscan = off;
-    SET enable_sort = off;
-    SET enable_hashjoin = off;
-    SET enable_mergejoin = off;
-    SET jit = off;
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// Where the index and the queue are kept.
 #[derive(Clone, PartialEq, Eq)]
@@ -108,7 +88,7 @@ impl Pool {
         match self {
             Self::Sqlite(pool) => pool.close().await,
             // A server that has gone silent must not hold up a shutdown.
-            Self::Postgres(pool) => drop(tokio::time::timeout(POSTGRES_TIMEOUT, pool.close()).await),
+            Self::Postgres(pool) => drop(tokio::time::timeout(postgres::CONNECTION_TIMEOUT, pool.close()).await),
         }
     }
 }
@@ -120,13 +100,15 @@ pub(crate) struct Database {
     writers: Pool,
     /// For people: a path, or a database and its host.
     place: String,
+    /// It closes with the last clone.
+    _tunnel: Option<Arc<postgres::Tunnel>>,
 }
 
 impl Database {
     pub(crate) async fn open(location: &Location, store: Store) -> Result<Self> {
         match location {
             Location::Folder(folder) => Self::open_sqlite(folder, store).await,
-            Location::Postgres { url, .. } => Self::open_postgres(url).await,
+            Location::Postgres { url, .. } => Self::open_postgres(url, store).await,
         }
     }
 
@@ -160,23 +142,22 @@ impl Database {
             cannot_open(&place, format!("{error}{hint}"))
         })?;
         let readers = pool(MAX_READERS).connect_lazy_with(options.pragma("query_only", "ON"));
-        Ok(Self { readers: Pool::Sqlite(readers), writers: Pool::Sqlite(writers), place })
+        Ok(Self { readers: Pool::Sqlite(readers), writers: Pool::Sqlite(writers), place, _tunnel: None })
     }
 
-    async fn open_postgres(url: &str) -> Result<Self> {
-        if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
-            return Err(cannot_open("the index", "its URL must look like postgres://USER:PASSWORD@HOST/DATABASE"));
+    async fn open_postgres(url: &str, store: Store) -> Result<Self> {
+        let address = ServerAddress::parse(url)?;
+        // A gateway opens both stores, and its operator need be told only once.
+        if store == Store::Queue {
+            address.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         }
-        let options: PgConnectOptions = url.parse().map_err(|error| cannot_open("the index's URL", error))?;
-        let options = options.statement_cache_capacity(PREPARED_STATEMENTS).disable_statement_logging();
-        let name = options.get_database().unwrap_or(options.get_username());
-        let place = format!("PostgreSQL database {name} at {}:{}", options.get_host(), options.get_port());
-        // A pool would report only that it timed out. One direct connection gives the cause.
-        let first = tokio::time::timeout(FIRST_CONNECTION_TIMEOUT, options.connect()).await;
-        let first = first.map_err(|_| cannot_open(&place, "it does not answer"))?;
-        first.map_err(|error| cannot_open(&place, error))?.close().await?;
-        let pool = |size| Pool::Postgres(postgres_pool(size).connect_lazy_with(options.clone()));
-        Ok(Self { readers: pool(MAX_READERS), writers: pool(MAX_POSTGRES_WRITERS), place })
+        let server = postgres::Server::reach(&address).await?;
+        Ok(Self {
+            readers: Pool::Postgres(server.pool(MAX_READERS)),
+            writers: Pool::Postgres(server.pool(MAX_POSTGRES_WRITERS)),
+            place: address.place(),
+            _tunnel: server.tunnel,
+        })
     }
 
     pub(crate) fn is_shared(&self) -> bool {
@@ -208,19 +189,6 @@ impl Database {
         self.readers.close().await;
         self.writers.close().await;
     }
-}
-
-fn postgres_pool(size: u32) -> PgPoolOptions {
-    PgPoolOptions::new()
-        .max_connections(size)
-        .acquire_timeout(POSTGRES_TIMEOUT)
-        .test_before_acquire(false)
-        .before_acquire(|connection, about| {
-            Box::pin(async move { Ok(about.idle_for < TRUSTED_IDLE || connection.ping().await.is_ok()) })
-        })
-        .after_connect(|connection, _| {
-            Box::pin(async move { sqlx::Executor::execute(connection, POSTGRES_SETTINGS).await.map(drop) })
-        })
 }
 
 /// Creates an empty file, if there is none, that only its owner can read: the queue holds senders' signatures.

@@ -23,15 +23,17 @@ pub(super) enum Connection {
 /// A connection out of the pool.
 ///
 /// Dropped inside a transaction it is closed, which rolls back. So an error or a cancelled request can never hand
-/// the next user a connection that holds a lock.
+/// the next user a connection that holds a lock. It is also closed if PostgreSQL owes it an answer: the pool would
+/// wait for that without limit, and a few such connections would leave it none for a server that is back.
 pub(crate) struct Session {
     connection: Connection,
     in_transaction: bool,
+    is_unanswered: bool,
 }
 
 impl Session {
     pub(super) fn new(connection: Connection) -> Self {
-        Self { connection, in_transaction: false }
+        Self { connection, in_transaction: false, is_unanswered: false }
     }
 
     pub(crate) fn is_shared(&self) -> bool {
@@ -64,7 +66,9 @@ impl Session {
         Box::pin(async {
             match &mut self.connection {
                 Connection::Sqlite(connection) => _ = script.execute(&mut **connection).await?,
-                Connection::Postgres(connection) => _ = in_time(script.execute(&mut **connection)).await?,
+                Connection::Postgres(connection) => {
+                    _ = in_time(&mut self.is_unanswered, script.execute(&mut **connection)).await?
+                }
             }
             Ok(())
         })
@@ -79,7 +83,7 @@ impl Session {
                 }
                 Connection::Postgres(connection) => {
                     let query = statement.numbered().into_query::<Postgres>()?;
-                    in_time(query.execute(&mut **connection)).await?.rows_affected()
+                    in_time(&mut self.is_unanswered, query.execute(&mut **connection)).await?.rows_affected()
                 }
             })
         })
@@ -94,7 +98,11 @@ impl Session {
                 }
                 Connection::Postgres(connection) => {
                     let query = query.numbered().into_query::<Postgres>()?;
-                    in_time(query.fetch_all(&mut **connection)).await?.into_iter().map(Row::Postgres).collect()
+                    in_time(&mut self.is_unanswered, query.fetch_all(&mut **connection))
+                        .await?
+                        .into_iter()
+                        .map(Row::Postgres)
+                        .collect()
                 }
             })
         })
@@ -156,14 +164,18 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         match &mut self.connection {
-            _ if !self.in_transaction => {}
+            _ if !self.in_transaction && !self.is_unanswered => {}
             Connection::Sqlite(connection) => connection.close_on_drop(),
             Connection::Postgres(connection) => connection.close_on_drop(),
         }
     }
 }
 
-async fn in_time<T>(answer: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
+/// Waits for an answer, with `is_unanswered` set until it comes.
+async fn in_time<T>(is_unanswered: &mut bool, answer: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
     let late = |_| Error::Unavailable(format!("it gave no answer in {} s", ANSWER_TIMEOUT.as_secs()));
-    Ok(tokio::time::timeout(ANSWER_TIMEOUT, answer).await.map_err(late)??)
+    *is_unanswered = true;
+    let answer = tokio::time::timeout(ANSWER_TIMEOUT, answer).await.map_err(late)?;
+    *is_unanswered = false;
+    Ok(answer?)
 }

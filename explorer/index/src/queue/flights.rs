@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, HashMap, btree_map};
 use fastset_protocol::{Address, Digest, Submission};
 use tokio::sync::{mpsc, oneshot};
 
+use super::probe::Suspicion;
 use crate::{
     MAX_PAGE_ITEMS,
     database::{Database, MAX_STATEMENT_ROWS, Row, Session, Sql, Value, sql, to_json},
@@ -57,9 +58,9 @@ pub struct Flights {
 }
 
 impl Flights {
-    pub(super) fn start(database: Database) -> Self {
+    pub(super) fn start(database: Database, suspicion: Suspicion) -> Self {
         let (requests, waiting) = mpsc::channel(MAX_WAITING);
-        tokio::spawn(serve(database.clone(), waiting));
+        tokio::spawn(serve(database.clone(), suspicion, waiting));
         Self { database, requests }
     }
 
@@ -125,7 +126,7 @@ pub(crate) async fn finish_flights(session: &mut Session, next_nonces: &[(Addres
 }
 
 /// Commits reservations in groups: a group is whatever queued up during the last commit.
-async fn serve(database: Database, mut waiting: mpsc::Receiver<Request>) {
+async fn serve(database: Database, suspicion: Suspicion, mut waiting: mpsc::Receiver<Request>) {
     let mut requests = Vec::new();
     while !requests.is_empty() || waiting.recv_many(&mut requests, MAX_WAITING).await > 0 {
         // One statement may change a row only once, so a lane's second request goes in the next group.
@@ -140,7 +141,7 @@ async fn serve(database: Database, mut waiting: mpsc::Receiver<Request>) {
         let (rows, callers): (Vec<_>, Vec<_>) =
             group.into_values().map(|request| (request.row, (request.account, request.id, request.answer))).unzip();
         let lanes: Vec<_> = callers.iter().map(|(account, ..)| *account).collect();
-        let holders = reserve_all(&database, rows, &lanes).await;
+        let holders = suspicion.note(reserve_all(&database, rows, &lanes).await);
         for (account, id, answer) in callers {
             let reservation = match holders.as_ref().map(|holders| holders.get(&account)) {
                 Ok(Some((holder, ..))) if *holder == id => Ok(Reservation::Granted),

@@ -2,17 +2,18 @@
 
 mod flights;
 mod lists;
+mod probe;
 mod rows;
 
 use fastset_protocol::{Address, Digest, MAX_VERIFIERS, Network, Submission, Verification};
 use fastset_setl::Requirement;
 
 pub(crate) use self::flights::finish_flights;
-use self::rows::Stored;
 pub use self::{
     flights::{Flight, Flights, Reservation},
     lists::{ParkedFilter, ParkedLane},
 };
+use self::{probe::Suspicion, rows::Stored};
 use crate::{
     Location, QueueLimit,
     database::{Database, Session, Store, sql},
@@ -120,6 +121,7 @@ pub struct Queue {
     database: Database,
     limits: QueueLimits,
     flights: Option<Flights>,
+    suspicion: Suspicion,
 }
 
 impl Queue {
@@ -130,8 +132,9 @@ impl Queue {
             database.close().await;
             return Err(error);
         }
-        let flights = database.is_shared().then(|| Flights::start(database.clone()));
-        Ok(Self { database, limits, flights })
+        let suspicion = Suspicion::default();
+        let flights = database.is_shared().then(|| Flights::start(database.clone(), suspicion.clone()));
+        Ok(Self { database, limits, flights, suspicion })
     }
 
     /// The messages in flight that gateways share. There are none on SQLite, where the proxy's journal is enough.
@@ -171,7 +174,7 @@ impl Queue {
         };
         let mut transaction = self.transaction().await?;
         let outcome = self.park_in(&mut transaction, parked, now_ms).await;
-        Ok(conclude(transaction, outcome).await?.at(now_ms))
+        Ok(self.suspicion.note(conclude(transaction, outcome).await)?.at(now_ms))
     }
 
     async fn park_in(&self, transaction: &mut Session, mut parked: Parked, now_ms: u64) -> Result<Parked> {
@@ -231,7 +234,7 @@ impl Queue {
             Ok(Some(parked))
         }
         .await;
-        conclude(transaction, outcome).await
+        self.suspicion.note(conclude(transaction, outcome).await)
     }
 
     pub async fn get(&self, id: &Digest, now_ms: u64) -> Result<Option<Parked>> {

@@ -1,7 +1,5 @@
 //! A writer's place in its follower's log, and the check that the log is still the one that it was.
 
-use std::{fs, io, path::Path};
-
 use fastset_protocol::Digest;
 use fastset_validator::Entry;
 
@@ -10,10 +8,8 @@ use crate::{
     database::{Session, cannot_open, sql},
     error::{Error, Result},
     follower::blocking,
+    membership::{NAME_FILE, read_name, write_name},
 };
-
-/// In a gateway's folder: the name of its row in a shared index. Losing it costs only one pass over the log.
-const NAME_FILE: &str = "index-name";
 
 const EMPTY_EVERY_TABLE: &str = "
     DELETE FROM counters; DELETE FROM followers; DELETE FROM messages; DELETE FROM postings; DELETE FROM runs;
@@ -90,13 +86,4 @@ fn expect_one(rows: u64) -> Result<()> {
 /// A number above zero that both databases can store.
 pub(super) fn random() -> Result<u64> {
     Ok(getrandom::u64().map_err(|cause| cannot_open("the system's source of randomness", cause))? >> 1 | 1)
-}
-
-fn read_name(file: &Path) -> Option<u64> {
-    fs::read_to_string(file).ok()?.trim().parse().ok()
-}
-
-fn write_name(file: &Path, name: u64) -> io::Result<u64> {
-    file.parent().map_or(Ok(()), fs::create_dir_all)?;
-    fs::write(file, format!("{name}\n")).map(|()| name)
 }

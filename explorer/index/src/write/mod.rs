@@ -266,7 +266,6 @@ impl Writer {
         self.shared.newest.send_if_modified(|newest| std::mem::replace(newest, held) != held);
         self.shared.progress.send_replace(progress);
         metrics::gauge!("fastset_index_position").set(held as f64);
-        metrics::gauge!("fastset_index_lag").set(self.shared.lag() as f64);
     }
 }
 

@@ -24,4 +24,5 @@ mod place;
 mod postgres;
 mod queue;
 mod shared;
+mod silence;
 mod upkeep;

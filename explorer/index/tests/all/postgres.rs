@@ -2,7 +2,10 @@
 
 use std::{
     fs,
-    os::unix::{fs::MetadataExt, process::CommandExt},
+    os::unix::{
+        fs::{MetadataExt, PermissionsExt},
+        process::CommandExt,
+    },
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::atomic::{AtomicU32, Ordering},
@@ -11,7 +14,7 @@ use std::{
 /// PostgreSQL refuses to run as root, so root runs it as `nobody`.
 const NOBODY: u32 = 65534;
 
-/// It listens only on a socket in its own folder.
+/// It starts by listening only on a socket in its own folder.
 pub struct Postgres {
     folder: PathBuf,
     is_root: bool,
@@ -46,8 +49,26 @@ impl Postgres {
     }
 
     pub fn start(&self) {
+        self.start_with("");
+    }
+
+    /// From now on it listens on a port of loopback, and offers TLS there with this certificate and key.
+    #[allow(dead_code, reason = "only the end-to-end tests use it")]
+    pub fn restart_with_tls(&self, port: u16, certificate: &str, key: &str) {
+        self.stop();
+        for (name, pem) in [("data/server.crt", certificate), ("data/server.key", key)] {
+            let path = self.folder.join(name);
+            fs::write(&path, pem).unwrap();
+            fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+            std::os::unix::fs::chown(&path, self.is_root.then_some(NOBODY), None).unwrap();
+        }
+        self.start_with(&format!("-c listen_addresses=127.0.0.1 -c port={port} -c ssl=on"));
+    }
+
+    fn start_with(&self, more: &str) {
         // The tests kill processes but never the machine, so a sync would prove nothing.
-        let settings = format!("-c listen_addresses= -c fsync=off -c max_connections=200 -k {}", self.folder.display());
+        let settings =
+            format!("-c listen_addresses= -c fsync=off -c max_connections=200 -k {} {more}", self.folder.display());
         self.run("pg_ctl", &["start", "--pgdata=data", "--log=log", "--wait", "--options", &settings]);
     }
 
