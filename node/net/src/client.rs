@@ -3,6 +3,7 @@
 use std::{path::Path, time::Duration};
 
 use reqwest::{ClientBuilder, Response, redirect::Policy};
+use rustls::ClientConfig;
 
 use crate::{Error, tls};
 
@@ -13,13 +14,18 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 /// A client that follows no redirect and ignores the environment's proxy settings. It trusts the system's
 /// certificate authorities, and those in the PEM file `extra_authorities`.
 pub fn client_builder(extra_authorities: Option<&Path>) -> Result<ClientBuilder, Error> {
-    Ok(ClientBuilder::new()
-        .tls_backend_preconfigured(tls::client_config(extra_authorities)?)
+    let roots = tls::roots(extra_authorities)?;
+    Ok(builder_with(tls::client_config_builder().with_root_certificates(roots).with_no_client_auth()))
+}
+
+pub(crate) fn builder_with(tls: ClientConfig) -> ClientBuilder {
+    ClientBuilder::new()
+        .tls_backend_preconfigured(tls)
         .no_proxy()
         .redirect(Policy::none())
         .tcp_nodelay(true)
         .connect_timeout(CONNECT_TIMEOUT)
-        .pool_idle_timeout(IDLE_TIMEOUT))
+        .pool_idle_timeout(IDLE_TIMEOUT)
 }
 
 /// Why a reply's body was not read.

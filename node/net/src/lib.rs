@@ -21,6 +21,7 @@
 
 mod address;
 mod admission;
+mod authorities;
 mod client;
 mod deadline;
 mod error;
@@ -31,6 +32,7 @@ mod tls;
 
 pub use address::{Client, Networks};
 pub use admission::{Place, Places};
+pub use authorities::Authorities;
 pub use client::{BodyError, client_builder, read_bounded};
 pub use error::{Error, causes};
 pub use limiter::{Rate, RateLimiter};

@@ -39,6 +39,7 @@ pub fn install_metrics() {
 pub fn metrics_response() -> Response {
     install_metrics();
     if let Some(bytes) = resident_bytes() {
+        metrics::describe_gauge!("process_resident_memory_bytes", "The memory that the process occupies.");
         metrics::gauge!("process_resident_memory_bytes").set(bytes);
     }
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], RECORDER.render()).into_response()

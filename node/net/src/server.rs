@@ -19,7 +19,7 @@ use axum::{
 };
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use metrics::{counter, gauge};
+use metrics::{counter, describe_counter, describe_gauge, gauge};
 use serde::Deserialize;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -169,6 +169,9 @@ impl Server {
         // This builds each handler's service once, where axum would otherwise do so for every request.
         let (routes, overloaded) = (routes.with_state(()), Router::new().fallback(too_many_connections));
         let mut connections = JoinSet::new();
+        describe_gauge!("fastset_http_connections", "Open connections.");
+        describe_counter!("fastset_http_connections_refused_total", "Connections turned away for being too many.");
+        let refused = counter!("fastset_http_connections_refused_total");
         loop {
             gauge!("fastset_http_connections").set(connections.len() as f64);
             let (socket, peer) = tokio::select! {
@@ -190,7 +193,7 @@ impl Server {
                 });
                 continue;
             }
-            counter!("fastset_http_connections_refused_total").increment(1);
+            refused.increment(1);
             if let Some(place) = turned_away.take(None) {
                 let told = timeout(TURN_AWAY_TIMEOUT, connection(&overloaded));
                 connections.spawn(async move { drop((told.await, place)) });
@@ -261,10 +264,10 @@ impl Connection {
     async fn open(&self, socket: TcpStream) -> io::Result<()> {
         socket.set_nodelay(true)?;
         let socket = TimedSocket::new(socket, millis(self.rules.limits.write_timeout_ms));
-        let Some(Identity(acceptor)) = &self.rules.identity else { return self.converse(socket).await };
+        let Some(identity) = &self.rules.identity else { return self.converse(socket).await };
         // Boxed, so that plain connections do not carry room for a TLS session.
         Box::pin(async {
-            let handshake = timeout(millis(self.rules.limits.handshake_timeout_ms), acceptor.accept(socket));
+            let handshake = timeout(millis(self.rules.limits.handshake_timeout_ms), identity.acceptor().accept(socket));
             self.converse(handshake.await??).await
         })
         .await

@@ -4,12 +4,13 @@ use std::{
     fmt::Display,
     fs::File,
     io::Read,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, LazyLock},
 };
 
+use parking_lot::RwLock;
 use rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
+    ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, WantsVerifier,
     crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
@@ -19,13 +20,33 @@ use crate::Error;
 
 const MAX_PEM_BYTES: u64 = 4 << 20;
 
-/// A server's certificate chain and private key.
+/// A server's certificate chain and private key. Clones share them.
 #[derive(Clone)]
-pub struct Identity(pub(crate) TlsAcceptor);
+pub struct Identity {
+    chain: PathBuf,
+    key: PathBuf,
+    acceptor: Arc<RwLock<TlsAcceptor>>,
+}
 
 impl Identity {
     /// Reads two PEM files, and checks that the key belongs to the first certificate of the chain.
     pub fn from_files(chain: &Path, key: &Path) -> Result<Self, Error> {
+        let acceptor = Arc::new(RwLock::new(Self::read(chain, key)?));
+        Ok(Self { chain: chain.to_owned(), key: key.to_owned(), acceptor })
+    }
+
+    /// Reads the files again, for the connections that are made from now on. After an error nothing has changed.
+    pub fn reload(&self) -> Result<(), Error> {
+        let renewed = Self::read(&self.chain, &self.key)?;
+        *self.acceptor.write() = renewed;
+        Ok(())
+    }
+
+    pub(crate) fn acceptor(&self) -> TlsAcceptor {
+        self.acceptor.read().clone()
+    }
+
+    fn read(chain: &Path, key: &Path) -> Result<TlsAcceptor, Error> {
         let certificates = read_certificates(chain)?;
         let secret = PrivateKeyDer::from_pem_slice(read_pem(key)?.as_bytes());
         let secret = secret.map_err(|_| unusable(key, "it holds no unencrypted private key in PEM form"))?;
@@ -35,12 +56,12 @@ impl Identity {
             |error| unusable(key, format!("it does not go with the certificate {}: {error}", chain.display()));
         let mut config = config.map_err(mismatch)?;
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        Ok(Self(TlsAcceptor::from(Arc::new(config))))
+        Ok(TlsAcceptor::from(Arc::new(config)))
     }
 }
 
-/// Trusts the system's authorities and those in the file. A system with none can still use plain HTTP.
-pub(crate) fn client_config(extra_authorities: Option<&Path>) -> Result<ClientConfig, Error> {
+/// The system's authorities and those in the file. A system with none can still use plain HTTP.
+pub(crate) fn roots(extra_authorities: Option<&Path>) -> Result<RootCertStore, Error> {
     static SYSTEM: LazyLock<RootCertStore> = LazyLock::new(|| {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -50,12 +71,16 @@ pub(crate) fn client_config(extra_authorities: Option<&Path>) -> Result<ClientCo
     if let Some(path) = extra_authorities {
         read_certificates(path)?.into_iter().try_for_each(|root| roots.add(root)).map_err(|why| unusable(path, why))?;
     }
+    Ok(roots)
+}
+
+pub(crate) fn client_config_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Ok(builder.expect("ring supports the default versions").with_root_certificates(roots).with_no_client_auth())
+    builder.expect("ring supports the default versions")
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with a C compiler alone")]
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
@@ -78,6 +103,6 @@ fn read_pem(path: &Path) -> Result<String, Error> {
     Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }
 
-fn unusable(path: &Path, reason: impl Display) -> Error {
+pub(crate) fn unusable(path: &Path, reason: impl Display) -> Error {
     Error::Tls { path: path.to_owned(), reason: reason.to_string() }
 }
