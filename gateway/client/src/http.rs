@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, net::IpAddr, time::Duration};
 
-use fastset_models::{Code, MAX_WAIT_SECONDS};
+use fastset_models::{Code, MAX_WAIT_SECONDS, hide_credentials};
 use reqwest::{Certificate, Method, RequestBuilder, Response, Url, redirect};
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -61,7 +61,8 @@ impl Builder {
 
     /// Makes ring the process's rustls provider, unless it has one.
     pub fn build(self) -> Result<Client, Error> {
-        let base = parse_url(self.url.trim()).map_err(|reason| Error::Url { url: self.url.clone(), reason })?;
+        let base =
+            parse_url(self.url.trim()).map_err(|reason| Error::Url { url: hide_credentials(&self.url), reason })?;
         // The error only says that a provider is already installed, and that one serves as well.
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with a C compiler alone")]
         let _ = rustls::crypto::ring::default_provider().install_default();

@@ -15,6 +15,7 @@
 
 mod account;
 mod contract;
+mod credentials;
 mod lane;
 mod list;
 mod network;
@@ -24,6 +25,8 @@ mod setl;
 
 pub use account::*;
 pub use contract::*;
+#[doc(hidden)]
+pub use credentials::hide_credentials;
 pub use lane::*;
 pub use list::*;
 pub use network::*;

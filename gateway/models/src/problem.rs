@@ -72,6 +72,10 @@ codes! {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Problem {
+    /// The code as a URI: `urn:fastset:problem:` and then the code. An older gateway leaves it out.
+    #[serde(rename = "type", default, skip_serializing_if = "Option::is_none")]
+    #[schema(example = "urn:fastset:problem:wrong_nonce")]
+    pub type_uri: Option<String>,
     /// The HTTP status.
     #[schema(example = 409)]
     pub status: u16,
@@ -108,6 +112,7 @@ pub struct Problem {
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
         Self {
+            type_uri: Some(format!("urn:fastset:problem:{}", code.as_str())),
             status: code.status(),
             title: code.meaning().to_owned(),
             code,
