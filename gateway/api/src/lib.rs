@@ -13,11 +13,14 @@
 
 mod admission;
 mod budget;
+mod compression;
 mod convert;
 mod events;
 mod extract;
 mod faucet;
 mod guard;
+mod health;
+mod monitoring;
 mod openapi;
 mod reply;
 mod routes;
@@ -38,22 +41,14 @@ use fastset_proxy::Proxy;
 use fastset_validator::{Certified, Ledger, Place};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
-use tower_http::{
-    compression::{
-        CompressionLayer, CompressionLevel,
-        predicate::{DefaultPredicate, Predicate, SizeAbove},
-    },
-    cors::{Any, CorsLayer},
-};
+use tower_http::cors::{Any, CorsLayer};
 
-use self::{events::Events, faucet::Faucet, guard::Guard, reply::Result};
+use self::{events::Events, faucet::Faucet, guard::Guard, health::Findings, reply::Result};
 pub use self::{
     openapi::{OpenApiVersion, openapi},
     settings::{FaucetSettings, Limits, Settings},
 };
 
-/// An answer that fits a packet or two is sent as it is.
-const COMPRESS_ABOVE_BYTES: u16 = 4096;
 const PREFLIGHT_LIFETIME: Duration = Duration::from_secs(86_400);
 
 /// A running API. Its background work ends when it is shut down, and not when it is dropped.
@@ -69,6 +64,7 @@ struct Gateway {
     guard: Guard,
     events: Arc<Events>,
     faucet: Option<Faucet>,
+    findings: Findings,
     /// Tells the upkeep that a message has all its signatures, and could not be forwarded.
     stranded: Notify,
     stop: CancellationToken,
@@ -80,7 +76,11 @@ impl Api {
         let (faucet, teller) = settings.faucet.clone().map(|own| Faucet::new(own, settings.development)).unzip();
         let (guard, events) = (Guard::new(&settings), Arc::new(Events::new(index.clone())));
         let (stranded, stop) = (Notify::new(), CancellationToken::new());
-        let gateway = Arc::new(Gateway { proxy, index, queue, settings, guard, events, faucet, stranded, stop });
+        let findings = Findings::default();
+        let gateway =
+            Arc::new(Gateway { proxy, index, queue, settings, guard, events, faucet, findings, stranded, stop });
+        gateway.declare_metrics();
+        gateway.background(health::watch);
         gateway.background(async |gateway| gateway.events.run().await);
         gateway.background(admission::tend_queue);
         gateway.background(admission::adopt_flights);
@@ -93,8 +93,6 @@ impl Api {
     /// The API's routes together with `pages`, which get the same limits, and answer every unknown path outside `/v1`.
     pub fn router(&self, pages: Router) -> Router {
         let gateway = || self.0.clone();
-        let large = DefaultPredicate::new().and(SizeAbove::new(COMPRESS_ABOVE_BYTES.into()));
-        let compression = CompressionLayer::new().quality(CompressionLevel::Fastest).compress_when(large);
         // Nothing here is private, and no request carries credentials, so any site may call.
         let cors = CorsLayer::new().allow_origin(Any).allow_headers(Any).expose_headers(Any);
         let cors = cors.allow_methods([Method::GET, Method::POST]).max_age(PREFLIGHT_LIFETIME);
@@ -102,7 +100,7 @@ impl Api {
         let reading = reading.merge(pages).layer(from_fn_with_state(gateway(), guard::read));
         // Receipts are mostly signatures, which do not shrink, and their path is the one that must be fast.
         let sending = Router::from(routes::sending()).with_state(gateway());
-        let all = reading.merge(openapi::router()).layer(compression).merge(sending);
+        let all = compression::compress(reading.merge(openapi::router())).merge(sending);
         all.method_not_allowed_fallback(routes::wrong_method)
             .layer((cors.vary::<[HeaderName; 0]>([]), from_fn_with_state(gateway(), guard::admit)))
     }

@@ -67,17 +67,15 @@ pub(super) async fn list_validators(extract::State(gateway): State) -> Json<Page
 
 /// Check readiness
 ///
-/// It succeeds once a quorum of validators answers, the gateway has their history, and its index has caught up.
+/// It succeeds while a quorum of validators answers, the gateway has their history, its database takes writes, and its
+/// index has caught up. Otherwise the problem's `detail` gives the cause.
 #[utoipa::path(get, path = "/health", tag = "network",
     responses((status = 200, description = "Messages can settle.", body = Health)))]
 pub(super) async fn get_health(extract::State(gateway): State) -> Result<Json<Health>> {
     if gateway.stop.is_cancelled() {
         return Err(Failure::overloaded("the gateway is stopping"));
     }
-    if !gateway.proxy.is_ready() {
-        return Err(Failure::overloaded("too few validators answer, or the gateway is still fetching their history"));
-    }
-    let index_position = gateway.index.sync().await?;
+    let index_position = gateway.readiness().await.map_err(|obstacle| Failure::overloaded(obstacle.public_cause()))?;
     let (version, height) = (env!("CARGO_PKG_VERSION").to_owned(), *gateway.proxy.height().borrow());
     Ok(Json(Health { version, height, index_position }))
 }
@@ -95,7 +93,6 @@ pub(super) async fn get_liveness() -> &'static str {
 #[utoipa::path(get, path = "/metrics", tag = "network",
     responses((status = 200, description = "Prometheus text.", body = String, content_type = "text/plain")))]
 pub(super) async fn get_metrics(extract::State(gateway): State) -> Response {
-    metrics::gauge!("fastset_api_waiters").set(gateway.guard.waiters.taken() as f64);
-    metrics::gauge!("fastset_api_request_bytes").set(gateway.guard.requests.taken() as f64);
+    gateway.refresh_metrics();
     fastset_net::metrics_response()
 }

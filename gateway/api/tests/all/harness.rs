@@ -2,6 +2,7 @@
 
 use std::{
     ops::Deref,
+    path::PathBuf,
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
@@ -73,8 +74,8 @@ impl Link for Wire {
 /// Picks out the requests that are lost.
 pub type Loss = fn(&Request) -> bool;
 
-/// One gateway's end of a wire, which can lose requests for that gateway alone.
-struct Plug(Arc<Wire>, Arc<Mutex<Loss>>);
+/// One gateway's end of a wire, which can lose requests for that gateway alone, or hang its follower.
+struct Plug(Arc<Wire>, Arc<Mutex<Loss>>, Arc<Mutex<()>>);
 
 impl Link for Plug {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<fastset_validator::Reply, LinkError>> {
@@ -82,6 +83,12 @@ impl Link for Plug {
             return Box::pin(async { Err(LinkError::Unreachable("unplugged".into())) });
         }
         self.0.call(request)
+    }
+
+    /// The follower asks this on its own thread, before each request.
+    fn in_process(&self) -> Option<&Validator> {
+        drop(self.2.lock());
+        None
     }
 }
 
@@ -162,7 +169,9 @@ pub struct Gateway {
     pub index: Index,
     pub queue: Queue,
     pub proxy: Proxy,
+    pub folder: PathBuf,
     loss: Arc<Mutex<Loss>>,
+    hang: Arc<Mutex<()>>,
     stop: CancellationToken,
 }
 
@@ -170,7 +179,8 @@ impl Gateway {
     async fn start(Site { wires, folder, database }: &Site, name: &str, settings: Settings) -> Self {
         let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
         let loss = Arc::new(Mutex::<Loss>::new(|_| false));
-        let plug = |wire: &Arc<Wire>| Arc::new(Plug(wire.clone(), loss.clone())) as Arc<dyn Link>;
+        let hang = Arc::new(Mutex::new(()));
+        let plug = |wire: &Arc<Wire>| Arc::new(Plug(wire.clone(), loss.clone(), hang.clone())) as Arc<dyn Link>;
         let links = || wires.iter().map(plug).collect();
         // After a restart, the old gateway's last tasks may hold the store for a moment.
         let mut proxy = None;
@@ -181,8 +191,8 @@ impl Gateway {
         .await;
         let proxy = proxy.unwrap();
         let location = match database.clone() {
-            Some(url) => Location::Postgres { url, folder },
-            None => Location::Folder(folder),
+            Some(url) => Location::Postgres { url, folder: folder.clone() },
+            None => Location::Folder(folder.clone()),
         };
         let index = Index::start(&location, proxy.clone()).await.unwrap();
         let queue = Queue::open(&location, &network, QueueLimits::default()).await.unwrap();
@@ -190,7 +200,7 @@ impl Gateway {
         let stop = CancellationToken::new();
         let url = serve(&api, ServerLimits::default(), &stop);
         let client = fastset_net::client_builder(None).unwrap().build().unwrap();
-        let gateway = Self { network, url, client, api, index, queue, proxy, loss, stop };
+        let gateway = Self { network, url, client, api, index, queue, proxy, folder, loss, hang, stop };
         eventually("the gateway is ready", async || gateway.get("/health").await.status == 200).await;
         gateway
     }
@@ -203,6 +213,11 @@ impl Gateway {
     /// From now on, this gateway's links lose these requests and no others.
     pub fn lose(&self, loss: Loss) {
         *self.loss.lock().unwrap() = loss;
+    }
+
+    /// Stops the follower's thread at its next request, until the value is dropped.
+    pub fn hang_follower(&self) -> impl Sized {
+        self.hang.lock().unwrap()
     }
 
     pub async fn stop(self) {

@@ -4,11 +4,13 @@ mod contracts;
 mod document;
 mod faucet;
 mod harness;
+mod health;
 mod lanes;
 mod limits;
 mod payments;
 #[path = "../../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
+mod problems;
 mod shared;
 mod verifiers;
 mod watching;

@@ -54,17 +54,7 @@ async fn live(State(port): Shared) -> Answered {
 }
 
 async fn ready(State(port): Shared) -> Answered {
-    let status = port.validator.status();
-    if status.halted {
-        let detail = "it has seen two messages certified for one nonce, and votes no more";
-        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "halted", detail));
-    }
-    if port.validator.is_running() && port.validator.is_stuck() {
-        return Err(Problem::overloaded("its core has made no progress for a while: the disk may be slow or hung"));
-    }
-    if status.behind > port.ready_within_messages {
-        return Err(Problem::overloaded(format!("it is catching up, and has {} messages to go", status.behind)));
-    }
+    port.readiness()?;
     live(State(port)).await
 }
 

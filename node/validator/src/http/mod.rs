@@ -7,6 +7,7 @@ mod audit;
 mod guard;
 mod json;
 mod link;
+mod monitoring;
 mod problem;
 
 use std::{num::NonZeroUsize, sync::Arc};
@@ -98,13 +99,14 @@ type Shared = State<Arc<Port>>;
 
 /// All of a validator's routes. Call it within a tokio runtime.
 pub fn router(validator: Validator, limits: &HttpLimits) -> Router {
-    let port = Port {
+    let port = Arc::new(Port {
         addressee: format!("{} {}", validator.network().id(), validator.address()),
         validator,
         guard: Guard::new(limits),
         pins: Pins::start(limits),
         ready_within_messages: limits.ready_within_messages,
-    };
+    });
+    monitoring::start(&port);
     let wrong_method = async || Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "wrong method");
     json::routes()
         .layer(CorsLayer::permissive())
@@ -113,7 +115,7 @@ pub fn router(validator: Validator, limits: &HttpLimits) -> Router {
         .route("/metrics", get(metrics))
         .method_not_allowed_fallback(wrong_method)
         .fallback(async || Problem::not_found("this is a validator, and it has no such route: try GET /v1/status"))
-        .with_state(Arc::new(port))
+        .with_state(port)
 }
 
 impl Port {

@@ -15,6 +15,34 @@ use crate::{Code, LinkError, Refusal, StoreError};
 /// A detail may quote the request, and must not be a way to make a large answer.
 const MAX_DETAIL_CHARS: usize = 2000;
 
+/// Every code that a validator sends.
+pub(super) const CODES: [&str; 24] = [
+    "bad_signature",
+    "bad_time",
+    "conflict",
+    "decided",
+    "halted",
+    "insufficient_funds",
+    "internal",
+    "invalid_claim",
+    "malformed",
+    "method_not_allowed",
+    "missing_verifiers",
+    "not_found",
+    "not_owner",
+    "overloaded",
+    "rate_limited",
+    "stopped",
+    "syntax_error",
+    "too_complex",
+    "too_large",
+    "type_error",
+    "unproved",
+    "wrong_network",
+    "wrong_nonce",
+    "wrong_validator",
+];
+
 pub(super) struct Problem {
     status: StatusCode,
     code: &'static str,
@@ -24,6 +52,7 @@ pub(super) struct Problem {
 
 impl Problem {
     pub fn new(status: StatusCode, code: &'static str, detail: impl AsRef<str>) -> Self {
+        debug_assert!(CODES.contains(&code), "{code} must be listed in CODES, for its counter to exist from the start");
         Self { status, code, detail: detail.as_ref().chars().take(MAX_DETAIL_CHARS).collect(), more: Map::new() }
     }
 
@@ -60,7 +89,9 @@ impl IntoResponse for Problem {
         metrics::counter!("fastset_validator_http_problems_total", "code" => self.code).increment(1);
         let (status, code, detail) = (self.status, self.code, self.detail.clone());
         let wait = self.more.get("retry_after").map(|seconds| [(header::RETRY_AFTER, seconds.to_string())]);
-        let body = self.with("status", status.as_u16()).with("title", status.canonical_reason());
+        // Under this type, RFC 9457 wants the status phrase as the title.
+        let body = self.with("type", "about:blank").with("title", status.canonical_reason());
+        let body = body.with("status", status.as_u16());
         let body = Json(body.with("code", code).with("detail", detail).more);
         (status, wait, [(header::CONTENT_TYPE, "application/problem+json")], body).into_response()
     }
