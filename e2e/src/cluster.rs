@@ -109,6 +109,10 @@ impl Port {
         Self { url, http: http(None) }
     }
 
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
     pub async fn ready(&self, process: &mut Process) {
         process.until("the validator is ready", async || self.get("/health").await.is_ok()).await;
     }

@@ -1,8 +1,5 @@
 //! Two gateways that share a PostgreSQL database.
 
-#[path = "../../../explorer/index/tests/all/postgres.rs"]
-mod postgres;
-
 use std::time::Duration;
 
 use fastset_e2e::{Cluster, Gateway, Layout, Traffic, eventually, text};
@@ -10,8 +7,7 @@ use fastset_models::{Code, EventFilter, MessageFilter, SendOptions, Status};
 use fastset_protocol::{Digest, Verification};
 use futures_util::future::join_all;
 
-use self::postgres::Postgres;
-use crate::new_key;
+use crate::{new_key, postgres::Postgres};
 
 /// Its fields are dropped in order, so the server outlives the gateways.
 struct Pair {

@@ -6,12 +6,18 @@ mod audit;
 mod bench;
 mod contracts;
 mod crashes;
+mod database;
 mod disk;
 mod faults;
 mod formats;
 mod gateways;
+mod hangups;
+mod metrics;
+#[path = "../../../explorer/index/tests/all/postgres.rs"]
+mod postgres;
 mod public;
 mod recovery;
+mod secrets;
 mod setup;
 mod startup;
 mod wallet;

@@ -7,13 +7,14 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use fastset_protocol::{Genesis, Network, text};
+use fastset_protocol::{Genesis, Network, SecretKey, text};
 
 /// Room for some half a million opening balances.
 const MAX_GENESIS_BYTES: u64 = 64 << 20;
 
 /// Reads a text file as an editor may have saved it. The path `-` is standard input.
 pub fn read_text(path: &Path, max_bytes: u64) -> anyhow::Result<String> {
+    ensure_no_key(path)?;
     let read = || {
         let source: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
         let mut bytes = Vec::new();
@@ -23,6 +24,16 @@ pub fn read_text(path: &Path, max_bytes: u64) -> anyhow::Result<String> {
         Ok(text::decode(&bytes)?)
     };
     read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Refuses a key that was given in the place of its file's path, as any other error would quote it.
+pub fn ensure_no_key(path: &Path) -> anyhow::Result<()> {
+    let is_seed = path.file_name().is_some_and(|name| name.to_string_lossy().trim().parse::<SecretKey>().is_ok());
+    let is_pem = path.to_string_lossy().contains("-----BEGIN");
+    if (is_seed || is_pem) && !path.exists() {
+        bail!("expected the path of a file, and found what looks like a key or a certificate itself");
+    }
+    Ok(())
 }
 
 /// Reads and checks a genesis file.

@@ -4,8 +4,9 @@ use std::io::{self, IsTerminal};
 
 use anyhow::Context;
 use clap::ValueEnum;
+use fastset_models::hide_credentials;
 use fastset_protocol::text::visible;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{EnvFilter, filter::filter_fn, layer::SubscriberExt, util::SubscriberInitExt};
 
 /// Our own crates' news, and only the libraries' warnings.
 const DEFAULT_FILTER: &str = "warn,fastset=info";
@@ -34,10 +35,15 @@ pub fn start(args: &Args) -> anyhow::Result<()> {
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).log_internal_errors(false);
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     match args.log_format {
-        Format::Text => log.with_ansi(colours).init(),
-        Format::Json => log.json().flatten_event(true).init(),
+        Format::Text => log.with_ansi(colours).finish().with(filter_fn(is_safe)).init(),
+        Format::Json => log.json().flatten_event(true).finish().with(filter_fn(is_safe)).init(),
     }
     Ok(())
+}
+
+/// sqlx would log a line of `.pgpass` that it cannot read, password and all.
+fn is_safe(event: &tracing::Metadata) -> bool {
+    !(event.target().ends_with("::pgpass") && event.fields().field("line").is_some())
 }
 
 /// Prints the error that ends the process, with its causes.
@@ -49,9 +55,9 @@ pub fn report(args: &Args, error: &anyhow::Error) {
     }
 }
 
-/// Many errors both quote their cause and give it as their source. It is shown once.
+/// Many errors both quote their cause and give it as their source. It is shown once, and with no credentials.
 fn distinct_causes(error: &anyhow::Error) -> Vec<String> {
-    let mut causes: Vec<String> = error.chain().map(|cause| cause.to_string().trim_end().to_owned()).collect();
+    let mut causes: Vec<String> = error.chain().map(|cause| hide_credentials(cause.to_string().trim_end())).collect();
     causes.dedup_by(|cause, effect| effect.ends_with(cause.as_str()));
     causes
 }

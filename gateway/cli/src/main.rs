@@ -6,6 +6,7 @@
 #[macro_use]
 mod output;
 
+mod arguments;
 mod bench;
 mod contracts;
 mod files;
@@ -84,7 +85,7 @@ impl Command {
 }
 
 fn main() -> ExitCode {
-    let Cli { command, logging } = Cli::parse();
+    let Cli { command, logging } = arguments::parse();
     let outcome = logging::start(&logging).and_then(|()| {
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(command.run());

@@ -74,7 +74,9 @@ impl Args {
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     // Dropping the measurement ends the processes that it started, and removes their data.
-    let report = crate::serve::signals::stop_token()?.run_until_cancelled(measure(&args)).await;
+    let stop = crate::serve::signals::stop_token()?;
+    crate::serve::hangups::Hangups::listen()?.stop_with_terminal(stop.clone());
+    let report = stop.run_until_cancelled(measure(&args)).await;
     let report = report.ok_or_else(|| anyhow::anyhow!("interrupted"))??;
     if args.json {
         say!("{}", serde_json::to_string_pretty(&report)?);

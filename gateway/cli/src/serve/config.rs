@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use fastset_index::QueueLimits;
-use fastset_net::{Identity, Networks, Rate, ServerLimits};
+use fastset_net::{Authorities, Identity, Networks, Rate, ServerLimits};
 use fastset_protocol::{Address, Network};
 use fastset_validator::{
     Limits, Link,
@@ -117,6 +117,8 @@ pub struct Tls {
 impl Tls {
     pub fn load(&self, source: &Source) -> anyhow::Result<Identity> {
         let (certificate, key) = (source.resolve(&self.certificate), source.resolve(&self.key));
+        files::ensure_no_key(&certificate).with_context(|| source.place(&["tls", "certificate"]))?;
+        files::ensure_no_key(&key).with_context(|| source.place(&["tls", "key"]))?;
         Identity::from_files(&certificate, &key).map_err(|error| {
             let is_key = matches!(&error, fastset_net::Error::Tls { path, .. } if *path == key);
             anyhow::Error::from(error).context(source.place(&["tls", if is_key { "key" } else { "certificate" }]))
@@ -184,6 +186,8 @@ pub struct Committee {
     pub network: Network,
     /// In the committee's order.
     pub links: Vec<Option<HttpLink>>,
+    /// Those that the links trust, if the file adds any to the system's.
+    pub authorities: Option<Authorities>,
 }
 
 impl Committee {
@@ -194,10 +198,13 @@ impl Committee {
         if let Some(stranger) = file.validators.keys().find(|address| network.committee().index_of(address).is_none()) {
             bail!("{}: the genesis has no such validator", source.place(&["validators", &stranger.to_string()]));
         }
-        let authorities = file.authorities.as_ref().map(|path| source.resolve(path));
-        let builder = fastset_net::client_builder(authorities.as_deref());
-        let client = builder.with_context(|| source.place(&["authorities"]))?.build()?;
-        Ok(Self::new(network, &file.validators, &client, timeout_ms))
+        let read = |path: &Path| anyhow::Ok(Authorities::from_file(path)?);
+        let authorities = file.authorities.map(|path| source.load(&["authorities"], &path, read)).transpose()?;
+        let builder = match &authorities {
+            Some(authorities) => authorities.client_builder(),
+            None => fastset_net::client_builder(None)?,
+        };
+        Ok(Self { authorities, ..Self::new(network, &file.validators, &builder.build()?, timeout_ms) })
     }
 
     pub fn new(network: Network, urls: &Urls, client: &reqwest::Client, timeout_ms: u64) -> Self {
@@ -205,7 +212,7 @@ impl Committee {
         let link = |&address: &Address| {
             urls.get(&address).map(|url| HttpLink::new(client.clone(), &url.0, network.id(), address, timeout))
         };
-        Self { links: network.committee().validators().iter().map(link).collect(), network }
+        Self { links: network.committee().validators().iter().map(link).collect(), network, authorities: None }
     }
 
     /// A link for every validator. One with no URL counts as down.

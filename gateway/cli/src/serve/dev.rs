@@ -20,7 +20,8 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use super::{
     config::{GATEWAY_ADDRESS, listen_address},
     folder::{Folder, Role, Stage},
-    gateway::{Gateway, IndexFlag, Plan, without_client_cap},
+    gateway::{Gateway, IndexFlag, Plan, leave_database, without_client_cap},
+    hangups::Hangups,
     keys, signals,
     validator::ensure_remembers,
 };
@@ -55,7 +56,13 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let (stop, demo) = (signals::stop_token()?, args.demo);
+    let hangups = Hangups::listen()?;
+    if args.index.leave_database {
+        return leave_database(&args.data, Role::Dev);
+    }
+    let stop = signals::stop_token()?;
+    hangups.stop_with_terminal(stop.clone());
+    let demo = args.demo;
     let Some(dev) = stop.run_until_cancelled(Dev::start(args)).await.transpose()? else { return Ok(ExitCode::SUCCESS) };
     let (url, proxy, folder) = (dev.url(), dev.gateway.proxy.clone(), dev.folder.path().to_owned());
     if !dev.server.address().ip().is_loopback() {
@@ -114,9 +121,9 @@ pub struct Dev {
 }
 
 impl Dev {
-    pub async fn start(mut args: Args) -> anyhow::Result<Self> {
+    pub async fn start(args: Args) -> anyhow::Result<Self> {
         fastset_net::install_metrics();
-        let database = std::mem::take(&mut args.index).database()?;
+        let database = args.index.database()?;
         let server = Server::bind(args.listen)?.with_limits(without_client_cap(ServerLimits::default()));
         let mut folder = Folder::open(&args.data, Role::Dev)?;
         let network = open_network(&mut folder, &args)?;

@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use axum::Router;
 use fastset_api::{Api, FaucetSettings, Settings};
 use fastset_index::{Index, Location, Queue, QueueLimits};
@@ -20,9 +20,14 @@ use tokio_util::sync::CancellationToken;
 use super::{
     config::{self, Committee, Database, Faucet, GATEWAY_ADDRESS, GatewayFile},
     folder::{Folder, Role},
+    hangups::{Certificates, Hangups},
     keys, signals,
     source::Source,
 };
+
+const HOW_TO_LEAVE: &str = "Apart from them it could forward a rival to a message of theirs. Give that database's URL \
+    in FASTSET_INDEX, --index or the configuration file. To leave it on purpose, run this command once with \
+    --leave-database";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,20 +44,25 @@ pub struct Args {
     index: IndexFlag,
 }
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 pub struct IndexFlag {
     /// Keep the index in this PostgreSQL database, and not in SQLite files in the data folder
     #[arg(long, value_name = "URL", env = "FASTSET_INDEX", hide_env_values = true)]
     index: Option<String>,
+    /// Have the data folder forget the PostgreSQL database that it shares, and exit
+    #[arg(long)]
+    pub leave_database: bool,
 }
 
 impl IndexFlag {
-    pub fn database(self) -> anyhow::Result<Option<Database>> {
-        self.index.filter(|url| !url.is_empty()).map(Database::try_from).transpose().context("cannot use --index")
+    pub fn database(&self) -> anyhow::Result<Option<Database>> {
+        let url = self.index.clone().filter(|url| !url.is_empty());
+        url.map(Database::try_from).transpose().context("cannot use --index")
     }
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let hangups = Hangups::listen()?;
     let stop = signals::stop_token()?;
     let source = Source::read(&args.config)?;
     let file: GatewayFile = source.parse()?;
@@ -67,6 +77,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let plan = Plan { settings, database, queue: file.queue, store: file.store };
     let identity = file.tls.map(|tls| tls.load(&source)).transpose()?;
     let data = config::data_folder(&source, args.data, file.data.as_deref())?;
+    if args.index.leave_database {
+        return leave_database(&data, Role::Gateway);
+    }
+    hangups.reload(Certificates { identity: identity.clone(), authorities: committee.authorities.clone() });
 
     let listen = args.listen.or(file.listen.map(|listen| listen.0)).unwrap_or(GATEWAY_ADDRESS);
     let server = Server::bind(listen)?.with_tls(identity);
@@ -79,6 +93,15 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         tracing::info!(url = %server.url(), network = %committee.network.id(), "the gateway is listening");
         gateway.serve(server, Router::new(), stop).await?;
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Frees a folder to be used with another database, or with SQLite.
+pub fn leave_database(data: &Path, role: Role) -> anyhow::Result<ExitCode> {
+    ensure!(Folder::exists(data)?, "{} is not a data folder", data.display());
+    let folder = Folder::open(data, role)?;
+    let outcome = if Location::leave(folder.path())? { "has left its database" } else { "shares no database" };
+    say!("{} {outcome}. Start the server without --leave-database.", data.display());
     Ok(ExitCode::SUCCESS)
 }
 
@@ -120,6 +143,10 @@ impl Gateway {
             Some(Database(url)) => Location::Postgres { url, folder: folder.to_owned() },
             None => Location::Folder(folder.to_owned()),
         };
+        location.join().await.map_err(|error| match error {
+            fastset_index::Error::OtherDatabase { .. } => anyhow!("{error}. {HOW_TO_LEAVE}"),
+            other => other.into(),
+        })?;
         let queue = Queue::open(&location, &network, plan.queue).await.context("cannot open the co-signing queue")?;
         let proxy = Proxy::start(&folder.join("proxy"), network, links, plan.store)?;
         let index = Index::start(&location, proxy.clone()).await.context("cannot open the index")?;

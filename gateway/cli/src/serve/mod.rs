@@ -4,6 +4,7 @@ pub mod config;
 pub mod dev;
 pub mod folder;
 pub mod gateway;
+pub mod hangups;
 pub mod keys;
 mod links;
 pub mod signals;

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
+use fastset_protocol::Address;
 use serde::{Deserialize, de::DeserializeOwned};
 use toml::de::DeTable;
 
@@ -37,13 +38,14 @@ impl Source {
             let line = error.span().map(|span| self.line_at(span.start));
             let text = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
             let key = text.split_once('=').map_or("", |(key, _)| key.trim());
+            let key = if could_be_key(key) { key } else { "" };
             anyhow!("{}: {}", self.describe(line, key), error.message())
         })?;
         serde_path_to_error::deserialize(document).map_err(|error| {
             let key = error.path().iter().next().map(|_| error.path().to_string());
             // A key that is missing from the top of the file has no line.
             let line = key.as_ref().and(error.inner().span()).map(|span| self.line_at(span.start));
-            let message = error.inner().message().replace(" field ", " key ");
+            let message = without_value(error.inner().message()).replace(" field ", " key ");
             anyhow!("{}: {message}", self.describe(line, &key.unwrap_or_default()))
         })
     }
@@ -83,5 +85,19 @@ impl Source {
         let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
         let key = if key.is_empty() { String::new() } else { format!(", key `{key}`") };
         format!("{}{line}{key}", self.path.display())
+    }
+}
+
+/// Whether the start of a line that does not parse is safe to show. It may be a stray URL, or a piece of a PEM key.
+fn could_be_key(text: &str) -> bool {
+    let is_name = text.chars().all(|character| character.is_ascii_lowercase() || "_.".contains(character));
+    is_name || text.trim_matches(['"', '\'']).parse::<Address>().is_ok()
+}
+
+/// serde quotes a string that stands where another type belongs, and that string may be a password or a key.
+fn without_value(message: &str) -> String {
+    match message.split_once("string \"").zip(message.rsplit_once("\", expected")) {
+        Some(((before, _), (_, expected))) => format!("{before}a string, expected{expected}"),
+        None => message.to_owned(),
     }
 }

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     config::{self, Committee, Listen, ValidatorFile},
     folder::{Folder, Role, Stage},
+    hangups::{Certificates, Hangups},
     keys, signals,
     source::Source,
     witness,
@@ -48,6 +49,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         say!("{}", keys::create(path)?.address());
         return Ok(ExitCode::SUCCESS);
     }
+    let hangups = Hangups::listen()?;
     let mut setup = Setup::read(&args.config.context("give a --config file")?, args.data)?;
     if args.create_store {
         ensure!(!Folder::exists(&setup.data)?, "{} is set up already, and was left as it is", setup.data.display());
@@ -55,6 +57,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         say!("Set up {}. Start the validator without --create-store.", setup.data.display());
     } else {
         setup.file.listen = args.listen.map_or(setup.file.listen, Listen);
+        hangups.reload(Certificates {
+            identity: setup.identity.clone(),
+            authorities: setup.committee.authorities.clone(),
+        });
         setup.serve(signals::stop_token()?).await?;
     }
     Ok(ExitCode::SUCCESS)
