@@ -5,20 +5,22 @@ use std::{io, path::PathBuf};
 use fastset_models::{Problem, Receipt, Rival};
 use fastset_protocol::{Address, Digest, Message};
 
-use super::files::FORMAT;
+use super::{MAX_ORDER_KEY_BYTES, OrderKey};
 
 /// Why the wallet did not do what was asked. No error loses a saved message.
+///
+/// A signed message may settle after any error: see [`Lane::signed_for`](super::Lane::signed_for).
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A call failed, or the simulation refused the message. Nothing new was sent.
+    /// A call failed, or the simulation refused the message.
     #[error(transparent)]
     Client(#[from] crate::Error),
     #[error("cannot use {}", path.display())]
     Io { path: PathBuf, source: io::Error },
     #[error("{} is damaged, and was left as it is: {reason}", path.display())]
     Damaged { path: PathBuf, reason: String },
-    #[error("{} has format {found}, and this release reads format {FORMAT}: use a newer release", path.display())]
+    #[error("{} has format {found}, which this release cannot read: use a newer release", path.display())]
     NewerFormat { path: PathBuf, found: u64 },
     #[error("other users can read the key in {0}: run `chmod 600 {0}`", path.display())]
     ExposedKey { path: PathBuf },
@@ -46,7 +48,7 @@ pub enum Error {
     /// The message is saved, and it is not known whether it arrived.
     #[error("the message {id} is saved and may still settle, but sending it failed")]
     Undelivered { id: Digest, source: crate::Error },
-    /// The message is withdrawn when the next one is sent.
+    /// Whoever saw the message can still submit it. It is withdrawn when the next one is sent.
     #[error("the gateway refused the message {id}")]
     Refused { id: Digest, source: Box<Problem> },
     /// An earlier message has not finished, so nothing was signed.
@@ -55,6 +57,18 @@ pub enum Error {
     /// The key has been used elsewhere, so nothing was signed.
     #[error("a message that this wallet did not send holds nonce {nonce} of {account}")]
     Occupied { account: Address, nonce: u64 },
+    /// The nonce could not be seen to be free, so nothing was signed.
+    #[error("{answered} validators answered for nonce {nonce}, and it takes {needed} to show that it is free")]
+    TooFewAnswers { nonce: u64, answered: usize, needed: usize },
+    /// The text is empty or too long to be an [`OrderKey`].
+    #[error("an order key has from 1 to {MAX_ORDER_KEY_BYTES} bytes, and this one has {bytes}")]
+    BadOrderKey { bytes: usize },
+    /// The key was first used with another account or other claims, so nothing was signed.
+    #[error("the order key {:?} belongs to a different order, whose message is {id}", key.as_str())]
+    OrderKeyTaken { key: OrderKey, id: Digest },
+    /// The order's message is no longer saved, and the gateway has no certificate to show how it ended.
+    #[error("the order was sent as {id}, and the gateway has no certificate for its nonce, {nonce}")]
+    Undecided { id: Digest, nonce: u64 },
     /// The message that was to be withdrawn is final, and nothing was sent in its place.
     #[error("the message {0} became final before it could be withdrawn, so nothing was sent in its place")]
     TooLate(Digest),
@@ -69,6 +83,12 @@ pub enum Error {
     /// Recovery allows only this message, and a faulty validator could have made it up.
     #[error("only the message {} may be sent, and too few votes show that this key ever signed it", .0.id())]
     Unconfirmed(Box<Message>),
+    /// Recovery allows only a message that the wallet has withdrawn. A faulty validator can make it seem so.
+    #[error("the reports allow only the message {0}, which is withdrawn, so nothing was sent")]
+    Withdrawn(Digest),
+    /// Recovery allows only this message, and neither the wallet nor the gateway has its text.
+    #[error("only the message {0} may be sent, and no validator that answered has kept its text")]
+    MissingText(Digest),
     #[error("recovery would close round {0}, and a nonce has few rounds to spare")]
     LateRound(u32),
     #[error("the message {id} does not ask for a signature by {verifier}, or has it already")]
@@ -100,11 +120,17 @@ impl Error {
             Self::Undelivered { .. } => "undelivered",
             Self::Unfinished(_) => "unfinished",
             Self::Occupied { .. } => "occupied",
+            Self::TooFewAnswers { .. } => "too_few_answers",
+            Self::BadOrderKey { .. } => "bad_order_key",
+            Self::OrderKeyTaken { .. } => "order_key_taken",
+            Self::Undecided { .. } => "undecided",
             Self::TooLate(_) => "too_late",
             Self::Irrevocable(_) => "irrevocable",
             Self::TooFewReports { .. } => "too_few_reports",
             Self::Contested { .. } => "contested",
             Self::Unconfirmed(_) => "unconfirmed",
+            Self::Withdrawn(_) => "withdrawn",
+            Self::MissingText(_) => "missing_text",
             Self::LateRound(_) => "late_round",
             Self::NotAsked { .. } => "not_asked",
             Self::NotAwaiting(_) => "not_awaiting",

@@ -3,23 +3,33 @@
 use std::{
     fs::{DirBuilder, File, OpenOptions, TryLockError},
     io::{self, Read, Write},
-    path::Path,
+    path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
 use fastset_protocol::text;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
+use tempfile::{NamedTempFile, PersistError};
 
 use super::Error;
 
-/// The version of the wallet's folder and of each JSON file in it.
-pub(super) const FORMAT: u64 = 1;
 /// Room for the largest genesis.
 const MAX_FILE_BYTES: u64 = 128 << 20;
 /// Twice the time for which a sender waits by default.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 const LOCK_POLL: Duration = Duration::from_millis(20);
+
+/// The contents of a JSON file, which is stored with the version of its format.
+pub(super) trait Stored: Serialize + DeserializeOwned {
+    /// Every format from 1 to this one is read.
+    const NEWEST_FORMAT: u64;
+
+    /// The oldest format that can hold this value.
+    fn format(&self) -> u64 {
+        Self::NEWEST_FORMAT
+    }
+}
 
 pub(super) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |source| Error::Io { path: path.to_owned(), source }
@@ -38,25 +48,37 @@ pub(super) fn read_text(path: &Path) -> Result<Option<String>, Error> {
 }
 
 /// Reads a JSON file. The format is looked at first, so that a newer file is named as such.
-pub(super) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
+pub(super) fn read<T: Stored>(path: &Path) -> Result<Option<T>, Error> {
     let Some(text) = read_text(path)? else { return Ok(None) };
     let damaged = |reason| Error::Damaged { path: path.to_owned(), reason };
     let mut fields: Map<_, _> = serde_json::from_str(&text).map_err(|error| damaged(error.to_string()))?;
     match fields.remove("format").and_then(|format| format.as_u64()) {
-        Some(FORMAT) => serde_json::from_value(Value::Object(fields)).map_err(|error| damaged(error.to_string())),
-        Some(found) if found > FORMAT => Err(Error::NewerFormat { path: path.to_owned(), found }),
+        Some(found) if found > T::NEWEST_FORMAT => Err(Error::NewerFormat { path: path.to_owned(), found }),
+        Some(1..) => serde_json::from_value(Value::Object(fields)).map_err(|error| damaged(error.to_string())),
         _ => Err(damaged("it has no known format".into())),
     }
 }
 
-pub(super) fn write(path: &Path, contents: &impl Serialize) -> Result<(), Error> {
+pub(super) fn write(path: &Path, contents: &impl Stored) -> Result<(), Error> {
+    write_text(path, &versioned(contents))
+}
+
+/// Writes a file unless there is one, and tells whether it did. Of processes that try at once, only one does.
+pub(super) fn create(path: &Path, contents: &impl Stored) -> Result<bool, Error> {
+    match put(path, &versioned(contents), |file| file.persist_noclobber(path)) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists && path.is_file() => Ok(false),
+        written => written.map(|()| true).map_err(failed(path)),
+    }
+}
+
+fn versioned(contents: &impl Stored) -> String {
     #[derive(Serialize)]
     struct Versioned<T> {
         format: u64,
         #[serde(flatten)]
         contents: T,
     }
-    write_text(path, &pretty(&Versioned { format: FORMAT, contents }))
+    pretty(&Versioned { format: contents.format(), contents })
 }
 
 pub(super) fn pretty(contents: &impl Serialize) -> String {
@@ -65,16 +87,27 @@ pub(super) fn pretty(contents: &impl Serialize) -> String {
 
 /// Replaces a file. It is on disk on return, and only its owner can read it.
 pub(super) fn write_text(path: &Path, text: &str) -> Result<(), Error> {
-    let write = || {
-        let folder = parent(path);
-        make_folder(folder)?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(text.as_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        sync_folder(folder)
-    };
-    write().map_err(failed(path))
+    put(path, text, |file| file.persist(path)).map_err(failed(path))
+}
+
+/// Writes a temporary file, has `rename` move it to `path`, and syncs both the file and its name.
+fn put(path: &Path, text: &str, rename: impl FnOnce(NamedTempFile) -> Result<File, PersistError>) -> io::Result<()> {
+    let folder = parent(path);
+    make_folder(folder)?;
+    let mut file = NamedTempFile::new_in(folder)?;
+    file.write_all(text.as_bytes())?;
+    file.as_file().sync_all()?;
+    #[cfg(test)]
+    super::model::disk::step()?;
+    rename(file)?;
+    #[cfg(test)]
+    super::model::disk::step()?;
+    sync_folder(folder)
+}
+
+/// The paths in a folder, as far as it can be read.
+pub(super) fn list(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
 fn parent(path: &Path) -> &Path {
@@ -94,7 +127,7 @@ fn make_folder(folder: &Path) -> io::Result<()> {
     sync_folder(parent(folder))
 }
 
-fn sync_folder(folder: &Path) -> io::Result<()> {
+pub(super) fn sync_folder(folder: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 

@@ -1,34 +1,31 @@
 //! Sending on one lane without ever signing a rival.
 //!
-//! Three rules hold whatever a gateway says:
+//! Four rules hold whatever a gateway says:
 //!
 //! 1. Nonce n is signed only with a checked certificate for n - 1 in hand.
 //! 2. A message is on disk before its signature leaves, and stays until its nonce has a checked certificate.
 //! 3. A second message for a nonce is signed only for a later round, once the validators' own reports show that the
 //!    first can never be certified. A refusal proves nothing: the gateway has the signature and may yet use it.
+//! 4. A message that was withdrawn in that way is never signed for again.
 
 use std::time::{Duration, SystemTime};
 
-use fastset_models::{Code, LaneState, LaneStatus, PendingFilter, Receipt, Simulation, Status};
-use fastset_protocol::{Address, Certificate, Message, SecretKey, Submission, Verification};
-use tokio::time::{Instant, sleep_until, timeout};
+use fastset_models::{Code, Receipt, Simulation, Status};
+use fastset_protocol::{Address, Digest, Message, SecretKey, Submission, Verification};
+use tokio::time::Instant;
 
 use super::{
-    Error, Session,
+    Error, Order, Outcome, Session,
+    delivery::{deadline_in, superseded},
     outbox::{Outbox, Saved, Stage},
-    session::{has_true_addresses, waiting},
+    recovery::NOTHING,
+    register::{Register, Registered},
 };
-use crate::error::Backoff;
 
-pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(30);
-const MAX_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
-/// The longest of one request's waits, so that a stalled message is noticed soon.
-const POLL_WAIT: Duration = Duration::from_secs(5);
-/// How long a payment waits for the validators' view of its lane, so that a hung one costs little.
-const GLANCE_TIMEOUT: Duration = Duration::from_millis(500);
-
-/// One account's sequence of nonces, locked against other processes until it is dropped. Report an [`Outcome`]
-/// before dropping it: after a crash in between, the same order is then recognised and not paid again.
+/// One account's sequence of nonces, locked against other processes until it is dropped.
+///
+/// Give an [`Order`] a key if it may have to be sent again. One without a key is recognised only while its message is
+/// the lane's unfinished one, so report its [`Outcome`] before dropping the lane.
 #[derive(Debug)]
 pub struct Lane {
     pub(super) session: Session,
@@ -36,47 +33,21 @@ pub struct Lane {
     pub(super) key: SecretKey,
     pub(super) outbox: Outbox,
     pub(super) earlier: Option<Receipt>,
-}
-
-/// What to send.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Order {
-    /// SETL text, with addresses rather than names.
-    pub claims: String,
-    /// Keys that sign as verifiers.
-    pub verifiers: Vec<SecretKey>,
-    /// Whether to withdraw an unfinished earlier message, rather than finish it first.
-    pub replace: bool,
-    /// How long to keep trying. The default is 30 seconds.
-    pub wait: Duration,
-}
-
-impl Order {
-    pub fn new(claims: impl Into<String>) -> Self {
-        Self { claims: claims.into(), verifiers: Vec::new(), replace: false, wait: DEFAULT_WAIT }
-    }
-}
-
-/// What became of an order.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// It has the message, and a checked certificate if its status is `certified`, `settled` or `skipped`.
-    pub receipt: Receipt,
-    /// Whether an unfinished message had the same claims, and was taken up instead of sending them twice.
-    pub resumed: bool,
+    register: Register,
 }
 
 impl Session {
     /// Locks a lane. `account` is the key's own address, or a `parallel` instance that it owns.
     pub async fn lane(&self, account: Address, key: SecretKey) -> Result<Lane, Error> {
-        let outbox = Outbox::open(&self.wallet.network_folder(&self.network().id()).join("lanes"), &account).await?;
-        Ok(Lane { session: self.clone(), account, key, outbox, earlier: None })
+        let network = self.network().id();
+        let outbox = Outbox::open(&self.wallet.lanes_folder(&network), &account).await?;
+        let register = Register::new(&self.wallet, network);
+        Ok(Lane { session: self.clone(), account, key, outbox, earlier: None, register })
     }
 }
 
 impl Lane {
+    /// The account whose nonces these are.
     pub fn account(&self) -> Address {
         self.account
     }
@@ -86,9 +57,24 @@ impl Lane {
         self.outbox.saved().map(Saved::message)
     }
 
-    /// What became of an earlier message that the last [`Lane::send`] finished or withdrew, even if it then failed.
+    /// What became of an earlier message that the last [`Lane::send`] or [`Lane::recover`] finished or withdrew, even
+    /// if it then failed.
+    ///
+    /// Without a certificate its status is `superseded`. Either another message has a certificate for its nonce, or it
+    /// is withdrawn: the validators' reports rule it out, and this wallet will never sign for it again.
     pub fn earlier(&self) -> Option<&Receipt> {
         self.earlier.as_ref()
+    }
+
+    /// The message that is signed for an order: its key's, or with no key, an unfinished one with the same claims.
+    ///
+    /// Ask after [`Lane::send`] has failed. With `None`, the order is not paid and never will be. With an id, it may
+    /// be, whatever the error was.
+    pub fn signed_for(&self, order: &Order) -> Result<Option<Digest>, Error> {
+        Ok(match order.key {
+            Some(_) => self.registered(order)?.map(|registered| registered.message.id()),
+            None => self.unfinished().filter(|message| order.is_like(message)).map(Message::id),
+        })
     }
 
     /// What an order would do now. Nothing is signed.
@@ -98,23 +84,37 @@ impl Lane {
     }
 
     /// Finishes any earlier message, then simulates, signs, saves and sends the order, and checks its certificate.
+    ///
+    /// An error does not mean that the order is unpaid. [`Lane::signed_for`] tells whether it is.
     pub async fn send(&mut self, order: &Order) -> Result<Outcome, Error> {
         let deadline = deadline_in(order.wait);
         self.earlier = None;
+        if let Some(receipt) = self.repeat(order, deadline).await? {
+            return Ok(Outcome { receipt, resumed: true });
+        }
         if let Some(saved) = self.outbox.saved().cloned()
             && let Some(receipt) = self.make_way(saved, order, deadline).await?
         {
             return Ok(Outcome { receipt, resumed: true });
         }
-        if self.outbox.saved().is_some() {
-            self.replace(order, deadline).await?;
+        if let Some(earlier) = self.unfinished().cloned() {
+            let replaced = self.replace(order, deadline).await;
+            // It may have been this very order, and have become final while it was being withdrawn.
+            let is_paid = |receipt: &mut Receipt| {
+                receipt.id == earlier.id() && receipt.certificate.is_some() && order.is_like(&earlier)
+            };
+            if let Some(receipt) = self.earlier.take_if(is_paid) {
+                return Ok(Outcome { receipt, resumed: true });
+            }
+            replaced?;
         }
         if self.outbox.saved().is_none() {
-            let nonce = self.next_nonce().await?;
-            let message = self.message(nonce, &order.claims);
-            let (simulation, free) = tokio::join!(self.rehearse(&message, &order.verifiers), self.check_free());
-            free.and(simulation)?;
-            self.outbox.save(self.sign(message, &order.verifiers), Stage::Sending)?;
+            let message = self.prepare(order, deadline).await?;
+            // The lane may have moved past the nonce that a key was reserved for, so look again at what took it.
+            if let Some(receipt) = self.repeat(order, deadline).await? {
+                return Ok(Outcome { receipt, resumed: true });
+            }
+            self.save_order(order, self.sign(message, &order.verifiers))?;
         }
         Ok(Outcome { receipt: self.deliver(deadline).await?, resumed: false })
     }
@@ -124,7 +124,7 @@ impl Lane {
         match self.outbox.saved().map(|saved| saved.stage) {
             None => Ok(None),
             Some(Stage::Dropped) => self.conclude().await,
-            Some(_) => self.deliver(deadline_in(wait)).await.map(Some),
+            Some(_) => self.deliver_again(deadline_in(wait)).await.map(Some),
         }
     }
 
@@ -133,10 +133,41 @@ impl Lane {
         self.outbox.forget()
     }
 
+    fn registered(&self, order: &Order) -> Result<Option<Registered>, Error> {
+        order.key.as_ref().map_or(Ok(None), |key| self.register.find(key, self.account, &order.claims))
+    }
+
+    /// If the order's key stands for a message, finishes that one or says how it ended.
+    async fn repeat(&mut self, order: &Order, deadline: Instant) -> Result<Option<Receipt>, Error> {
+        let Some(key) = &order.key else { return Ok(None) };
+        let Some(Registered { message, is_bound }) = self.registered(order)? else { return Ok(None) };
+        let id = message.id();
+        let is_saved = self.unfinished() == Some(&message);
+        let is_withdrawn = self.outbox.is_withdrawn(&id);
+        if !is_bound && (is_saved || is_withdrawn) {
+            self.register.bind(key, &message)?;
+        }
+        if is_saved {
+            return match self.conclude().await? {
+                None => self.take_up(order, deadline).await.map(Some),
+                ended => Ok(ended),
+            };
+        }
+        match self.session.certificate_at(&self.account, message.nonce).await? {
+            Some(certificate) if certificate.message == message => Ok(Some(self.session.receipt_of(certificate).await)),
+            _ if is_withdrawn => Ok(Some(superseded(&message))),
+            Some(_) if is_bound => Ok(Some(superseded(&message))),
+            // A key that was only reserved is free again: its message cannot settle, and nobody was told of it.
+            Some(_) => Ok(None),
+            None if !is_bound && message.nonce == self.outbox.next_nonce() => Ok(None),
+            None => Err(Error::Undecided { id, nonce: message.nonce }),
+        }
+    }
+
     /// Deals with the saved message. It gives a receipt if that message is the order itself. Otherwise the message
     /// is either finished, or left saved to be replaced.
     async fn make_way(&mut self, saved: Saved, order: &Order, deadline: Instant) -> Result<Option<Receipt>, Error> {
-        let is_same = saved.message().claims == order.claims;
+        let is_same = order.is_like(saved.message());
         let has_signed = |key: &SecretKey| saved.submission.verifiers.iter().any(|held| held.address == key.address());
         let adds_a_verifier = !order.verifiers.iter().all(has_signed);
         let is_unwanted = order.replace || saved.stage == Stage::Dropped;
@@ -145,27 +176,36 @@ impl Lane {
             None if is_unwanted => return Ok(None),
             None if saved.stage == Stage::Awaiting && !is_same && self.has_lapsed(&saved).await? => return Ok(None),
             None => {
-                if is_same && !order.verifiers.is_empty() {
-                    self.outbox.save(with_verifiers(saved.submission.clone(), &order.verifiers), Stage::Sending)?;
-                }
-                match self.deliver(deadline).await {
+                let sent =
+                    if is_same { self.take_up(order, deadline).await } else { self.deliver_again(deadline).await };
+                match sent {
                     Err(Error::Refused { .. }) => return Ok(None),
-                    Ok(receipt) if is_same && !is_spent(&receipt) => return Ok(Some(receipt)),
+                    Ok(receipt) if receipt.status == Status::Expired => return Ok(None),
+                    Ok(receipt) if is_same && receipt.status != Status::Superseded => return Ok(Some(receipt)),
                     other => other?,
                 }
             }
         };
         let result = match receipt.status {
-            _ if is_spent(&receipt) => Ok(None),
+            Status::Superseded => Ok(None),
             _ if receipt.certificate.is_none() => return Err(Error::Unfinished(receipt.into())),
             // Its sender was told that it awaits verifiers, so the same claims again are a new order, unless they come
             // with a signature that it lacked: that is a late try to finish it.
             _ if is_same && (saved.stage != Stage::Awaiting || adds_a_verifier) => return Ok(Some(receipt)),
-            _ if is_unwanted => Err(Error::TooLate(receipt.id)),
+            _ if is_unwanted && saved.message().claims != NOTHING => Err(Error::TooLate(receipt.id)),
             _ => Ok(None),
         };
         self.earlier = Some(receipt);
         result
+    }
+
+    /// Sends the saved message again as the order's own, with the signatures of the order's verifiers.
+    async fn take_up(&mut self, order: &Order, deadline: Instant) -> Result<Receipt, Error> {
+        let saved = self.outbox.saved().cloned().expect("only a saved message is taken up");
+        if saved.stage == Stage::Dropped || !order.verifiers.is_empty() {
+            self.outbox.save(with_verifiers(saved.submission, &order.verifiers), Stage::Sending)?;
+        }
+        self.deliver_again(deadline).await
     }
 
     /// Whether a message that awaited verifiers is no longer held for them. Sending it again might revive it.
@@ -176,47 +216,24 @@ impl Lane {
         }
     }
 
-    /// The lane's next nonce, proved by the certificate before it. No message may be saved.
-    pub(super) async fn next_nonce(&mut self) -> Result<u64, Error> {
-        let (client, account, proved) = (self.session.client(), self.account, self.outbox.next_nonce());
-        let mut found = client.account(&account).await?.nonce;
-        if let Some(certificate) = self.outbox.certificate().filter(|_| found.saturating_add(1) == proved) {
-            // The gateway that made this certificate may have died before it told the validators.
-            client.post_certificate(certificate, &waiting(POLL_WAIT)).await?;
-            found = client.account(&account).await?.nonce;
-        }
-        if found < proved {
-            return Err(Error::Behind { account, found, proved });
-        }
-        if found > proved {
-            let missing = || Error::NotBelieved(format!("it gives the nonce {found}, and no certificate before it"));
-            self.outbox.advance(self.session.certificate_at(&account, found - 1).await?.ok_or_else(missing)?);
-        }
-        Ok(found)
+    /// Saves an order's new message, and has the order's key stand for it.
+    pub(super) fn save_order(&mut self, order: &Order, submission: Submission) -> Result<(), Error> {
+        let Some(key) = &order.key else { return self.outbox.save(submission, Stage::Sending) };
+        let message = submission.message.clone();
+        self.register.reserve(key, &message)?;
+        self.outbox.save(submission, Stage::Sending)?;
+        self.register.bind(key, &message)
     }
 
-    /// Fails if another copy of the key seems to have a message under way for the next nonce.
-    pub(super) async fn check_free(&self) -> Result<(), Error> {
-        let (client, account, nonce) = (self.session.client(), self.account, self.outbox.next_nonce());
-        let flights = client.pending(&PendingFilter { account: Some(account), ..PendingFilter::default() });
-        let (flights, lane) = tokio::join!(flights.page(), timeout(GLANCE_TIMEOUT, client.lane(&account)));
-        let is_rival = |flight: &Receipt| flight.message.as_ref().is_some_and(|message| message.nonce == nonce);
-        // Up to f votes may be made up by faulty validators, who must not be able to stop a payment.
-        let faults = self.session.network().committee().faults();
-        let is_held = |lane: LaneStatus| match lane.state {
-            _ if lane.nonce != nonce => false,
-            LaneState::Free | LaneState::Pending => lane.rivals.iter().any(|rival| rival.voters.len() > faults),
-            _ => true,
-        };
-        if flights?.items.iter().any(is_rival) || lane.is_ok_and(|lane| lane.is_ok_and(is_held)) {
-            return Err(Error::Occupied { account, nonce });
-        }
-        Ok(())
-    }
-
+    /// A new message. Even if the clock has not moved, it is none that the wallet has signed for this nonce before.
     pub(super) fn message(&self, nonce: u64, claims: &str) -> Message {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        Message { network: self.session.network().id(), account: self.account, nonce, time, claims: claims.to_owned() }
+        let network = self.session.network().id();
+        let mut message = Message { network, account: self.account, nonce, time, claims: claims.to_owned() };
+        while self.unfinished() == Some(&message) || self.outbox.is_withdrawn(&message.id()) {
+            message.time += 1;
+        }
+        message
     }
 
     pub(super) async fn rehearse(&self, message: &Message, verifiers: &[SecretKey]) -> Result<Simulation, Error> {
@@ -230,100 +247,6 @@ impl Lane {
     pub(super) fn sign(&self, message: Message, verifiers: &[SecretKey]) -> Submission {
         with_verifiers(message.sign(&self.key), verifiers)
     }
-
-    /// Sends the saved message until it is final, needs something else, or the deadline passes.
-    pub(super) async fn deliver(&mut self, deadline: Instant) -> Result<Receipt, Error> {
-        let saved = self.outbox.saved().cloned().expect("only a saved message is delivered");
-        let (id, mut backoff, mut last) = (saved.id(), Backoff::default(), None);
-        loop {
-            let asked = match self.attempt(&saved, deadline).await {
-                Ok(receipt) if receipt.status != Status::Pending => return Ok(receipt),
-                Ok(receipt) => last.replace(receipt).and(None),
-                Err(Error::Client(source)) if !source.is_transient() => return Err(Error::Undelivered { id, source }),
-                Err(Error::Client(source)) if Instant::now() >= deadline => {
-                    return last.ok_or(Error::Undelivered { id, source });
-                }
-                Err(Error::Client(error)) => error.retry_after(),
-                Err(other) => return Err(other),
-            };
-            if let Some(receipt) = last.take_if(|_| Instant::now() >= deadline) {
-                return Ok(receipt);
-            }
-            sleep_until(deadline.min(Instant::now() + backoff.next(asked))).await;
-        }
-    }
-
-    async fn attempt(&mut self, saved: &Saved, deadline: Instant) -> Result<Receipt, Error> {
-        let (id, wait) = (saved.id(), deadline.saturating_duration_since(Instant::now()).min(POLL_WAIT));
-        let receipt = match self.session.client().submit(&saved.submission, &waiting(wait)).await {
-            Ok(receipt) => self.session.confirm(&id, receipt).await?,
-            Err(crate::Error::Problem(problem)) if problem.code == Code::WrongNonce => {
-                let (account, proved) = (self.account, saved.message().nonce);
-                return self.conclude().await?.ok_or(match problem.expected_nonce {
-                    Some(found) if found < proved => Error::Behind { account, found, proved },
-                    _ => unproved_rival(proved),
-                });
-            }
-            Err(crate::Error::Problem(source)) if !crate::Error::Problem(source.clone()).is_transient() => {
-                self.outbox.save(saved.submission.clone(), Stage::Dropped)?;
-                return Err(Error::Refused { id, source });
-            }
-            Err(error) => return Err(error.into()),
-        };
-        let stage = match receipt.status {
-            Status::Superseded => return self.conclude().await?.ok_or_else(|| unproved_rival(saved.message().nonce)),
-            Status::AwaitingVerifiers => Stage::Awaiting,
-            Status::Expired => Stage::Dropped,
-            _ => Stage::Sending,
-        };
-        if let Some(certificate) = &receipt.certificate {
-            self.outbox.advance(certificate.clone());
-        } else if self.outbox.saved().is_some_and(|saved| saved.stage != stage) {
-            self.outbox.save(saved.submission.clone(), stage)?;
-        }
-        Ok(Receipt { message: Some(saved.message().clone()), ..receipt })
-    }
-
-    /// If the saved message's nonce has a certificate, ends the message and says how it ended.
-    pub(super) async fn conclude(&mut self) -> Result<Option<Receipt>, Error> {
-        let Some(message) = self.unfinished().cloned() else { return Ok(None) };
-        let Some(certificate) = self.session.certificate_at(&self.account, message.nonce).await? else {
-            return Ok(None);
-        };
-        if certificate.message == message {
-            return Ok(Some(self.adopt(certificate).await));
-        }
-        self.outbox.advance(certificate);
-        Ok(Some(superseded(&message)))
-    }
-
-    /// Moves past a checked certificate, and gives its receipt. The message is final even if no receipt can be had.
-    pub(super) async fn adopt(&mut self, certificate: Certificate) -> Receipt {
-        let id = certificate.message.id();
-        let receipt = self.session.client().receipt(&id, POLL_WAIT).await.ok();
-        let receipt = receipt.filter(|told| told.id == id && matches!(told.status, Status::Settled | Status::Skipped));
-        let receipt = receipt.filter(|told| has_true_addresses(told, &certificate.message));
-        self.outbox.advance(certificate.clone());
-        let receipt = receipt.unwrap_or_else(|| Receipt::new(id, Status::Certified));
-        Receipt { message: Some(certificate.message.clone()), certificate: Some(certificate), ..receipt }
-    }
-}
-
-pub(super) fn deadline_in(wait: Duration) -> Instant {
-    Instant::now() + wait.min(MAX_WAIT)
-}
-
-pub(super) fn superseded(message: &Message) -> Receipt {
-    Receipt { message: Some(message.clone()), ..Receipt::new(message.id(), Status::Superseded) }
-}
-
-/// Whether the message has ended without effect.
-fn is_spent(receipt: &Receipt) -> bool {
-    matches!(receipt.status, Status::Superseded | Status::Expired)
-}
-
-fn unproved_rival(nonce: u64) -> Error {
-    Error::NotBelieved(format!("it says that nonce {nonce} is used, and shows no certificate for it"))
 }
 
 fn with_verifiers(mut submission: Submission, verifiers: &[SecretKey]) -> Submission {

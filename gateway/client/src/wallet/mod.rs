@@ -12,19 +12,28 @@
 //! let session = wallet.connect(Client::new("http://127.0.0.1:8080")?).await?;
 //! let claims = wallet.book(Some(&session.network().id()))?.expand("transfer(bob, 25)");
 //! let mut lane = session.lane(alice.address(), alice).await?;
-//! let outcome = lane.send(&Order::new(claims)).await?;
+//! let mut order = Order::new(claims);
+//! order.key = Some("invoice 17".parse()?); // Sending it again, at any time, pays nothing more.
+//! let outcome = lane.send(&order).await?;
 //! println!("{} is {}", outcome.receipt.id, outcome.receipt.status.as_str());
 //! # Ok(())
 //! # }
 //! ```
 
 mod book;
+mod delivery;
 mod error;
 mod files;
 mod keys;
 mod lane;
+#[cfg(test)]
+mod model;
+mod nonce;
+mod order;
 mod outbox;
 mod recovery;
+mod register;
+mod reports;
 mod session;
 
 use std::{
@@ -34,8 +43,9 @@ use std::{
 
 pub use book::{Book, Entry};
 pub use error::Error;
-use fastset_protocol::{Address, Digest, Genesis, Network};
-pub use lane::{Lane, Order, Outcome};
+use fastset_protocol::{Address, Digest, Genesis, Message, Network};
+pub use lane::Lane;
+pub use order::{MAX_ORDER_KEY_BYTES, Order, OrderKey, Outcome};
 pub use recovery::{Recovered, Repair};
 use serde::{Deserialize, Serialize};
 pub use session::{Review, Session};
@@ -57,6 +67,10 @@ struct Settings {
     names: BTreeMap<String, Address>,
     /// The names of contracts and instances, by the one network that has them.
     created_names: BTreeMap<Digest, BTreeMap<String, Address>>,
+}
+
+impl files::Stored for Settings {
+    const NEWEST_FORMAT: u64 = 1;
 }
 
 impl Wallet {
@@ -95,6 +109,33 @@ impl Wallet {
     /// The file that holds a pinned network's genesis.
     pub fn genesis_path(&self, network: &Digest) -> PathBuf {
         self.network_folder(network).join("genesis.json")
+    }
+
+    /// The unfinished messages in the lanes' files that can be read. It needs no gateway, and waits for no lock.
+    ///
+    /// They are those of the network that `gateway` is pinned to, or if it is not pinned, of every network.
+    pub fn unfinished(&self, gateway: &str) -> Vec<Message> {
+        let paths = self.networks_at(gateway).into_iter().flat_map(|network| files::list(&self.lanes_folder(&network)));
+        let lanes = paths.filter(|path| path.extension().is_some_and(|extension| extension == "json"));
+        lanes.filter_map(|path| outbox::Outbox::peek(&path).ok().flatten()).collect()
+    }
+
+    /// The id of the message that an order key stands for. It looks where [`Wallet::unfinished`] does.
+    pub fn ordered(&self, gateway: &str, key: &OrderKey) -> Result<Option<Digest>, Error> {
+        let find = |network| register::Register::new(self, network).id(key).transpose();
+        self.networks_at(gateway).into_iter().find_map(find).transpose()
+    }
+
+    /// The networks that a gateway may serve.
+    fn networks_at(&self, gateway: &str) -> Vec<Digest> {
+        if let Some(pinned) = self.settings().ok().and_then(|mut settings| settings.gateways.remove(gateway)) {
+            return vec![pinned];
+        }
+        files::list(&self.folder.join("networks")).filter_map(|path| path.file_name()?.to_str()?.parse().ok()).collect()
+    }
+
+    fn lanes_folder(&self, network: &Digest) -> PathBuf {
+        self.network_folder(network).join("lanes")
     }
 
     fn network_folder(&self, network: &Digest) -> PathBuf {

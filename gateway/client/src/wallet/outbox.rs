@@ -1,8 +1,11 @@
-//! What the wallet remembers of one lane: its last certificate, and the message signed for its next nonce.
+//! What the wallet remembers of one lane: its last certificate, and the messages signed for its next nonce.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
 
-use fastset_protocol::{Address, Certificate, Digest, Message, Submission};
+use fastset_protocol::{Address, Certificate, Digest, Message, Report, Submission};
 use serde::{Deserialize, Serialize};
 
 use super::{Error, files};
@@ -12,20 +15,34 @@ use super::{Error, files};
 pub(super) struct Outbox {
     path: PathBuf,
     record: Record,
+    /// Whether the disk may lack something that `record` has.
     is_dirty: bool,
     _lock: files::Lock,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Record {
     /// It proves which nonce is next.
     certificate: Option<Certificate>,
     saved: Option<Saved>,
+    /// The messages for the next nonce that were ruled out, and must never be signed for again.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    withdrawn: BTreeSet<Digest>,
+}
+
+impl files::Stored for Record {
+    const NEWEST_FORMAT: u64 = 2;
+
+    /// Format 2 adds `withdrawn`. A release that does not know it could pay a withdrawn message, so it is kept from
+    /// the lane for just as long as there is one.
+    fn format(&self) -> u64 {
+        if self.withdrawn.is_empty() { 1 } else { 2 }
+    }
 }
 
 /// A message whose signature may have left the wallet, and whose nonce has no known certificate.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Saved {
     pub submission: Submission,
@@ -55,13 +72,37 @@ impl Saved {
     pub fn round(&self) -> u32 {
         self.submission.retry.as_ref().map_or(0, |retry| retry.round)
     }
+
+    /// The reports that exclude every other message from the rounds before this one's.
+    pub fn reports(&self) -> &[Report] {
+        self.submission.retry.as_ref().map_or(&[], |retry| &retry.reports)
+    }
+
+    /// The other messages that those reports name.
+    fn excluded(&self) -> impl Iterator<Item = Digest> {
+        let own = self.id();
+        self.reports().iter().flat_map(|report| &report.votes).map(|vote| vote.id).filter(move |id| *id != own)
+    }
 }
 
 impl Outbox {
     pub async fn open(folder: &Path, account: &Address) -> Result<Self, Error> {
         let lock = files::Lock::wait(&folder.join(format!("{account}.lock"))).await?;
         let path = folder.join(format!("{account}.json"));
-        Ok(Self { record: files::read(&path)?.unwrap_or_default(), path, is_dirty: false, _lock: lock })
+        let mut record: Record = files::read(&path)?.unwrap_or_default();
+        if let Some(saved) = &record.saved {
+            // Its writer may have died before it synced the folder, and this process may send the message.
+            files::sync_folder(folder).map_err(files::failed(folder))?;
+            // In format 1, only the reports tell what a retry has withdrawn.
+            record.withdrawn.extend(saved.excluded());
+        }
+        Ok(Self { path, record, is_dirty: false, _lock: lock })
+    }
+
+    /// The unfinished message in a lane's file, read without waiting for the lock.
+    pub fn peek(path: &Path) -> Result<Option<Message>, Error> {
+        let saved = files::read::<Record>(path)?.and_then(|record| record.saved);
+        Ok(saved.map(|saved| saved.submission.message))
     }
 
     pub fn certificate(&self) -> Option<&Certificate> {
@@ -76,34 +117,59 @@ impl Outbox {
         self.record.saved.as_ref()
     }
 
-    /// Puts a message on disk. It must not be sent unless this succeeds.
+    pub fn is_withdrawn(&self, id: &Digest) -> bool {
+        self.record.withdrawn.contains(id)
+    }
+
+    /// Puts a message on disk. In the same step, the message that it replaces and any that its reports rule out are
+    /// withdrawn for good.
     pub fn save(&mut self, submission: Submission, stage: Stage) -> Result<(), Error> {
-        let record = Record { certificate: self.record.certificate.clone(), saved: Some(Saved { submission, stage }) };
-        files::write(&self.path, &record)?;
-        (self.record, self.is_dirty) = (record, false);
+        let saved = Saved { submission, stage };
+        let replaced = self.saved().map(Saved::id).filter(|id| *id != saved.id());
+        let mut withdrawn = self.record.withdrawn.clone();
+        withdrawn.extend(saved.excluded().chain(replaced));
+        let record = Record { certificate: self.record.certificate.clone(), saved: Some(saved), withdrawn };
+        let written = files::write(&self.path, &record);
+        // A write can fail once the file has been replaced, and then the next process will send the message.
+        let is_unchanged = || files::read::<Record>(&self.path).is_ok_and(|found| found.as_ref() != Some(&record));
+        if written.is_ok() || !is_unchanged() {
+            self.record = record;
+            self.is_dirty = written.is_err();
+        }
+        written
+    }
+
+    /// Makes sure that the disk has the saved message. It must not be sent unless this succeeds.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        if self.is_dirty {
+            files::write(&self.path, &self.record)?;
+            self.is_dirty = false;
+        }
         Ok(())
     }
 
     /// Notes a checked certificate, which ends any saved message. It reaches the disk with the next save or on
     /// drop, so a caller that dies before it has told anyone finds the message again, and does not pay twice.
     pub fn advance(&mut self, certificate: Certificate) {
-        (self.record, self.is_dirty) = (Record { certificate: Some(certificate), saved: None }, true);
+        self.record = Record { certificate: Some(certificate), ..Record::default() };
+        self.is_dirty = true;
     }
 
     /// Forgets the lane, keeping a copy beside its file.
     pub fn forget(&mut self) -> Result<(), Error> {
         files::write(&self.path.with_extension("forgotten"), &self.record)?;
         files::write(&self.path, &Record::default())?;
-        (self.record, self.is_dirty) = (Record::default(), false);
+        self.record = Record::default();
+        self.is_dirty = false;
         Ok(())
     }
 }
 
 impl Drop for Outbox {
     fn drop(&mut self) {
-        if self.is_dirty && !std::thread::panicking() {
+        if !std::thread::panicking() {
             // A failure leaves the older record, from which the next use learns the same again.
-            let _ = files::write(&self.path, &self.record);
+            let _ = self.flush();
         }
     }
 }

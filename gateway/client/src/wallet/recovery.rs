@@ -1,27 +1,23 @@
-//! Closing a round, to withdraw a message or to free a locked lane. Only the validators' signed reports count.
+//! Closing a round, to withdraw a message or to free a locked lane.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::time::Duration;
 
-use fastset_models::{Receipt, Recovery, Rival};
-use fastset_protocol::{
-    Choice, Close, Digest, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Report, Retry, Submission,
-    Verification,
-};
+use fastset_models::{Receipt, Rival};
+use fastset_protocol::{Close, Digest, MAX_ROUND, Message, Retry, Submission};
 use tokio::time::Instant;
 
 use super::{
     Error, Lane, Order,
-    lane::{DEFAULT_WAIT, deadline_in, superseded},
+    delivery::{deadline_in, superseded},
+    order::DEFAULT_WAIT,
     outbox::{Saved, Stage},
+    reports::Closed,
 };
 
 /// The latest round that is closed on a gateway's word. One that lied could otherwise use up all of a nonce's rounds.
 const MAX_TOLD_ROUND: u32 = MAX_ROUND / 2;
 /// A block that only uses up its nonce. Every lane may send it.
-const NOTHING: &str = "";
+pub(super) const NOTHING: &str = "";
 
 /// How to recover a lane.
 #[derive(Clone, Debug)]
@@ -54,18 +50,17 @@ pub enum Recovered {
     Cancelled(Receipt),
 }
 
-/// A closed round, as the wallet judges it.
-struct Closed {
-    round: u32,
-    reports: Vec<Report>,
-    choice: Choice,
-    /// The messages that the gateway showed, with their verifiers' signatures, by their true ids.
-    messages: BTreeMap<Digest, (Message, Vec<Verification>)>,
+/// What came of asking the validators to close a round.
+enum Closing {
+    Closed(Closed),
+    /// The nonce has a certificate. This is the receipt of the saved message, or with none, of the certified one.
+    Decided(Box<Receipt>),
 }
 
 impl Lane {
     /// Frees a lane whose next nonce is held: it closes the round, and sends what the reports allow in the next.
     pub async fn recover(&mut self, repair: &Repair) -> Result<Recovered, Error> {
+        self.earlier = None;
         if let Some(receipt) = self.conclude().await? {
             return finished(receipt, repair);
         }
@@ -73,65 +68,85 @@ impl Lane {
         if saved.is_none() {
             self.next_nonce().await?;
         }
-        let (nonce, lane) = (self.outbox.next_nonce(), self.session.client().lane(&self.account).await?);
         let is_wanted = repair.round.is_some() || saved.as_ref().is_some_and(|saved| repair.cancel || is_live(saved));
-        if !is_wanted && lane.rivals.is_empty() && !self.is_occupied().await? {
+        if !is_wanted && !self.is_occupied(deadline_in(repair.wait)).await? {
             return Ok(Recovered::NotNeeded);
         }
-        let round = repair.round.map_or_else(|| self.round_to_close(lane.round), Ok)?;
-        let closed = match self.close(round).await? {
-            Ok(closed) => closed,
-            Err(receipt) => return finished(receipt, repair),
+        let round = match repair.round {
+            Some(round) => round,
+            None => self.round_to_close().await?,
         };
-        let again = match closed.choice {
-            Choice::Only(id) if repair.cancel => return Err(Error::Irrevocable(id)),
-            Choice::Only(id) => Some(self.only(id, &closed, repair.confirmed)?),
-            _ => match saved.filter(|saved| is_live(saved) && !repair.cancel) {
-                Some(saved) if self.is_valid(&saved).await? => Some(saved.submission),
-                _ => None,
-            },
+        let closed = match self.close(round).await? {
+            Closing::Closed(closed) => closed,
+            Closing::Decided(receipt) => return finished(*receipt, repair),
         };
         let deadline = deadline_in(repair.wait);
-        match again {
-            Some(submission) => self.save_retry(submission, closed)?,
-            None => return self.cancel(self.message(nonce, NOTHING), closed, deadline).await.map(Recovered::Cancelled),
+        let earlier = self.unfinished().cloned();
+        match self.choose(&closed, saved, repair).await? {
+            Some(again) => self.outbox.save(self.retry(again, closed), Stage::Sending)?,
+            None => self.save_nothing(closed).await?,
         }
-        self.deliver(deadline).await.map(Recovered::Finished)
+        self.earlier = earlier.filter(|message| self.unfinished() != Some(message)).as_ref().map(superseded);
+        let is_nothing = self.unfinished().is_some_and(|message| message.claims == NOTHING);
+        let receipt = self.deliver(deadline).await?;
+        Ok(if is_nothing { Recovered::Cancelled(receipt) } else { Recovered::Finished(receipt) })
+    }
+
+    /// The signed message that recovery sends again. With none, an empty block is to take the nonce.
+    async fn choose(
+        &self,
+        closed: &Closed,
+        saved: Option<Saved>,
+        repair: &Repair,
+    ) -> Result<Option<Submission>, Error> {
+        let is_own_nothing = |id| saved.as_ref().is_some_and(|own| own.id() == id && own.message().claims == NOTHING);
+        match closed.only {
+            Some(id) if repair.cancel && !is_own_nothing(id) => Err(Error::Irrevocable(id)),
+            Some(id) => self.only(closed.rival(id), repair.confirmed).await.map(Some),
+            None => match saved.filter(|saved| is_live(saved) && !repair.cancel) {
+                Some(saved) if self.is_valid(&saved).await? => Ok(Some(saved.submission)),
+                _ => Ok(None),
+            },
+        }
     }
 
     /// Withdraws the saved message. The order is then either saved in its place, or free to take the next nonce.
     pub(super) async fn replace(&mut self, order: &Order, deadline: Instant) -> Result<(), Error> {
-        let message = self.message(self.outbox.next_nonce(), &order.claims);
+        let earlier = self.unfinished().cloned().expect("only a saved message is replaced");
+        let message = self.message(earlier.nonce, &order.claims);
         let simulation = self.rehearse(&message, &order.verifiers).await?;
-        let told = self.session.client().lane(&self.account).await?.round;
-        let closed = match self.close(self.round_to_close(told)?).await? {
-            Ok(closed) => closed,
-            Err(receipt) if receipt.certificate.is_some() => return Err(Error::TooLate(receipt.id)),
-            Err(_superseded) => return Ok(()),
+        let closed = match self.close(self.round_to_close().await?).await? {
+            Closing::Closed(closed) => closed,
+            Closing::Decided(receipt) => {
+                let is_paid = receipt.certificate.is_some() && earlier.claims != NOTHING;
+                self.earlier = Some(*receipt);
+                return if is_paid { Err(Error::TooLate(earlier.id())) } else { Ok(()) };
+            }
         };
-        if let Choice::Only(id) = closed.choice {
+        if let Some(id) = closed.only {
             return Err(Error::Irrevocable(id));
         }
-        self.earlier = self.unfinished().map(superseded);
-        if simulation.missing.is_empty() {
-            return self.save_retry(self.sign(message, &order.verifiers), closed);
+        let is_complete = simulation.missing.is_empty();
+        if is_complete {
+            self.save_order(order, self.retry(self.sign(message, &order.verifiers), closed))?;
+        } else {
+            // A retry cannot wait for verifiers, so an empty block takes this nonce.
+            self.save_nothing(closed).await?;
         }
-        // A retry cannot wait for verifiers, so an empty block takes this nonce.
-        let receipt = self.cancel(self.message(message.nonce, NOTHING), closed, deadline).await?;
+        // Only now that the disk has another message in its place will no process send it again.
+        self.earlier = Some(superseded(&earlier));
+        if is_complete {
+            return Ok(());
+        }
+        let receipt = self.deliver(deadline).await?;
         if self.unfinished().is_some() { Err(Error::Unfinished(receipt.into())) } else { Ok(()) }
     }
 
-    async fn cancel(&mut self, nothing: Message, closed: Closed, deadline: Instant) -> Result<Receipt, Error> {
+    /// Saves an empty block for the round after the closed one.
+    async fn save_nothing(&mut self, closed: Closed) -> Result<(), Error> {
+        let nothing = self.message(self.outbox.next_nonce(), NOTHING);
         self.rehearse(&nothing, &[]).await?;
-        self.save_retry(self.sign(nothing, &[]), closed)?;
-        self.deliver(deadline).await
-    }
-
-    async fn is_occupied(&self) -> Result<bool, Error> {
-        match self.check_free().await {
-            Err(Error::Occupied { .. }) => Ok(true),
-            other => other.map(|()| false),
-        }
+        self.outbox.save(self.retry(self.sign(nothing, &[]), closed), Stage::Sending)
     }
 
     /// Whether the saved message would get votes now, with the verifiers that it has.
@@ -143,58 +158,45 @@ impl Lane {
         }
     }
 
-    fn round_to_close(&self, told: u32) -> Result<u32, Error> {
+    async fn round_to_close(&self) -> Result<u32, Error> {
+        let told = self.session.client().lane(&self.account).await?.round;
         let own = self.outbox.saved().map_or(0, Saved::round);
-        if told > own.max(MAX_TOLD_ROUND) { Err(Error::LateRound(told)) } else { Ok(told.max(own)) }
+        if told > own.max(MAX_TOLD_ROUND) { Err(Error::LateRound(told)) } else { Ok(told) }
     }
 
-    /// Closes a round, and succeeds if some message may be sent in the next. If the nonce turns out to have a
-    /// certificate, the inner error is the receipt of the saved message, or with none of the certified one.
-    async fn close(&mut self, round: u32) -> Result<Result<Closed, Receipt>, Error> {
+    /// Closes a round. It is an error if the nonce has no certificate, and yet nothing may be sent in the next round.
+    async fn close(&mut self, round: u32) -> Result<Closing, Error> {
         // Closing an earlier round than the wallet has signed for would make a rival in the next.
         let round = round.max(self.outbox.saved().map_or(0, Saved::round));
-        let (network, account, nonce) = (self.session.network().id(), self.account, self.outbox.next_nonce());
-        let answer = self.session.client().close(&Close::sign(&network, account, nonce, round, &self.key)).await;
-        let judged = answer.map_err(Error::from).and_then(|recovery| self.judge(round, recovery));
-        if judged.is_err() {
-            if let Some(receipt) = self.conclude().await? {
-                return Ok(Err(receipt));
-            }
-            if let Some(certificate) = self.session.certificate_at(&account, nonce).await? {
-                return Ok(Err(self.adopt(certificate).await));
-            }
-        }
-        judged.map(Ok)
-    }
-
-    fn judge(&self, round: u32, recovery: Recovery) -> Result<Closed, Error> {
-        let committee = self.session.network().committee();
-        let reports = recovery.reports.into_iter().take(MAX_REPORTS_PER_VALIDATOR * committee.size());
-        let is_valid = |report: &Report| report.is_valid(committee, &self.account, self.outbox.next_nonce());
-        let reports: Vec<_> = reports.filter(is_valid).collect();
-        let reporters = reports.iter().filter(|report| report.round >= round).map(|report| report.validator);
-        let good = reporters.collect::<BTreeSet<_>>().len();
-        let shown = recovery.rivals.into_iter().filter_map(|rival| Some((rival.message?, rival.verifiers)));
-        let own = self.outbox.saved().map(|saved| (saved.message().clone(), saved.submission.verifiers.clone()));
-        let messages = own.into_iter().chain(shown).map(|known| (known.0.id(), known)).collect();
-        let closed = Closed { round, choice: Choice::from_reports(committee, &reports, round), reports, messages };
-        match &closed.choice {
-            Choice::Any | Choice::Only(_) => Ok(closed),
-            Choice::TooFewReports => Err(Error::TooFewReports { good, needed: 2 * committee.faults() + 1 }),
-            Choice::Contested(ids) => {
-                let rivals = ids.iter().map(|id| closed.rival(*id)).collect();
-                Err(Error::Contested { rivals, silent: committee.size() - good })
-            }
-        }
+        let nonce = self.outbox.next_nonce();
+        let close = Close::sign(&self.session.network().id(), self.account, nonce, round, &self.key);
+        let answer = self.session.client().close(&close).await;
+        let error = match answer.map_err(Error::from).and_then(|recovery| self.judge(round, recovery)) {
+            Ok(closed) => return Ok(Closing::Closed(closed)),
+            Err(error) => error,
+        };
+        let receipt = match self.outbox.saved() {
+            Some(_) => self.conclude().await?,
+            None => match self.session.certificate_at(&self.account, nonce).await? {
+                Some(certificate) => Some(self.adopt(certificate).await),
+                None => None,
+            },
+        };
+        receipt.map(|receipt| Closing::Decided(receipt.into())).ok_or(error)
     }
 
     /// The one message that may be sent. The wallet signs no text that it cannot show to be its owner's: a faulty
     /// validator may report a vote for anything, and a gateway may hide the reports that would exclude it.
-    fn only(&self, id: Digest, closed: &Closed, confirmed: Option<Digest>) -> Result<Submission, Error> {
-        let Rival { message, voters, verifiers, .. } = closed.rival(id);
+    async fn only(&self, rival: Rival, confirmed: Option<Digest>) -> Result<Submission, Error> {
+        let Rival { id, message, voters, verifiers, .. } = rival;
+        let message = match message {
+            Some(message) => message,
+            None => self.fetch(id).await.ok_or(Error::MissingText(id))?,
+        };
         let here = (self.session.network().id(), self.account, self.outbox.next_nonce());
-        let message = message.filter(|message| (message.network, message.account, message.nonce) == here);
-        let message = message.ok_or_else(|| Error::NotBelieved(format!("it does not show the message {id}")))?;
+        if (message.network, message.account, message.nonce) != here {
+            return Err(Error::NotBelieved(format!("it shows the message {id}, which is not for this nonce")));
+        }
         let is_known = self.unfinished() == Some(&message) || confirmed == Some(id);
         if !is_known && voters.len() <= self.session.network().committee().faults() {
             return Err(Error::Unconfirmed(message.into()));
@@ -202,20 +204,15 @@ impl Lane {
         Ok(Submission { verifiers, ..message.sign(&self.key) })
     }
 
-    fn save_retry(&mut self, submission: Submission, closed: Closed) -> Result<(), Error> {
-        let retry = Retry::sign(&submission.message.id(), closed.round + 1, closed.reports, &self.key);
-        self.outbox.save(Submission { retry: Some(retry), ..submission }, Stage::Sending)
+    /// A validator may report a vote whose text it no longer keeps. The gateway that forwarded it may still have that.
+    async fn fetch(&self, id: Digest) -> Option<Message> {
+        let receipt = self.session.client().receipt(&id, Duration::ZERO).await.ok()?;
+        receipt.message.filter(|message| message.id() == id)
     }
-}
 
-impl Closed {
-    fn rival(&self, id: Digest) -> Rival {
-        let votes = self.reports.iter().flat_map(|report| &report.votes).filter(|listed| listed.id == id);
-        let voters: BTreeSet<_> = votes.clone().map(|listed| listed.vote.validator).collect();
-        let round = votes.map(|listed| listed.round).max().unwrap_or_default();
-        let (message, verifiers) = self.messages.get(&id).cloned().unzip();
-        let verifiers = verifiers.into_iter().flatten().take(MAX_VERIFIERS).filter(|signed| signed.approves(&id));
-        Rival { id, round, message, voters: voters.into_iter().collect(), verifiers: verifiers.collect() }
+    fn retry(&self, submission: Submission, closed: Closed) -> Submission {
+        let retry = Retry::sign(&submission.message.id(), closed.round + 1, closed.reports, &self.key);
+        Submission { retry: Some(retry), ..submission }
     }
 }
 
@@ -225,8 +222,9 @@ fn is_live(saved: &Saved) -> bool {
 }
 
 fn finished(receipt: Receipt, repair: &Repair) -> Result<Recovered, Error> {
-    if repair.cancel && receipt.certificate.is_some() {
-        return Err(Error::TooLate(receipt.id));
+    match &receipt.certificate {
+        Some(certificate) if certificate.message.claims == NOTHING => Ok(Recovered::Cancelled(receipt)),
+        Some(_) if repair.cancel => Err(Error::TooLate(receipt.id)),
+        _ => Ok(Recovered::Finished(receipt)),
     }
-    Ok(Recovered::Finished(receipt))
 }

@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use fastset_models::{Receipt, SendOptions, Simulation, SimulationRequest, Status};
-use fastset_protocol::{Address, Certificate, Digest, Kind, Message, Network, SecretKey, Verification};
+use fastset_protocol::{Address, Certificate, Digest, Kind, Message, Network, Policy, SecretKey, Verification};
 
-use super::{Error, Wallet};
+use super::{
+    Error, Wallet,
+    delivery::{POLL_WAIT, unproved_rival},
+};
 use crate::{Client, http::wait_seconds};
 
 /// A gateway, with the network that the wallet has it pinned to.
@@ -66,10 +69,18 @@ impl Session {
     }
 
     /// Holds a receipt to its word. If it says that the message is final, it comes back with that message and its
-    /// certificate, checked against the pinned genesis. Its effects remain the gateway's word.
+    /// certificate, checked against the pinned genesis. Its effects remain the gateway's word. If it has the message
+    /// and calls it superseded, another's certificate for that nonce is checked.
     pub async fn confirm(&self, id: &Digest, mut receipt: Receipt) -> Result<Receipt, Error> {
         if receipt.id != *id || receipt.message.as_ref().is_some_and(|message| message.id() != *id) {
             return Err(Error::NotBelieved(format!("it gave another message's receipt for {id}")));
+        }
+        if let Some(message) = receipt.message.as_ref().filter(|_| receipt.status == Status::Superseded) {
+            let winner = self.certificate_at(&message.account, message.nonce).await?;
+            winner.filter(|winner| winner.message != *message).ok_or_else(|| unproved_rival(message.nonce))?;
+        }
+        if !self.is_possible(receipt.status) {
+            return Err(Error::NotBelieved(format!("it says that {id} was skipped, and this network skips nothing")));
         }
         let certificate = match receipt.certificate.take() {
             _ if !matches!(receipt.status, Status::Certified | Status::Settled | Status::Skipped) => {
@@ -108,7 +119,26 @@ impl Session {
     pub async fn approve(&self, review: &Review, verifier: &SecretKey, wait: Duration) -> Result<Receipt, Error> {
         let id = review.message.id();
         let receipt = self.client.cosign(&id, &Verification::sign(&id, verifier), &waiting(wait)).await?;
-        Ok(Receipt { message: Some(review.message.clone()), ..self.confirm(&id, receipt).await? })
+        self.confirm(&id, Receipt { message: Some(review.message.clone()), ..receipt }).await
+    }
+
+    /// The receipt of a checked certificate. The message is final even if the gateway gives no receipt that fits.
+    pub(super) async fn receipt_of(&self, certificate: Certificate) -> Receipt {
+        let id = certificate.message.id();
+        let fits = |told: &Receipt| {
+            told.id == id
+                && matches!(told.status, Status::Settled | Status::Skipped)
+                && self.is_possible(told.status)
+                && has_true_addresses(told, &certificate.message)
+        };
+        let receipt = self.client.receipt(&id, POLL_WAIT).await.ok().filter(fits);
+        let receipt = receipt.unwrap_or_else(|| Receipt::new(id, Status::Certified));
+        Receipt { message: Some(certificate.message.clone()), certificate: Some(certificate), ..receipt }
+    }
+
+    /// A sender who is told `skipped` pays again, so that is not believed where the policy rules it out.
+    fn is_possible(&self, status: Status) -> bool {
+        status != Status::Skipped || self.network.genesis().policy == Policy::Any
     }
 
     /// Simulates exactly this message. The wallet signs what it built itself, never what a gateway hands back.
@@ -141,7 +171,7 @@ impl Session {
 }
 
 /// Whether each contract and instance that the receipt names has the address that follows from the message.
-pub(super) fn has_true_addresses(receipt: &Receipt, message: &Message) -> bool {
+fn has_true_addresses(receipt: &Receipt, message: &Message) -> bool {
     receipt.created.iter().flatten().zip(0..).all(|(address, position)| {
         address.kind() == Kind::Template || *address == fastset_setl::created_address(message, position, address.kind())
     })

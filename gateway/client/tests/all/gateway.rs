@@ -41,6 +41,10 @@ pub struct World {
     pub told_round: Option<u32>,
     pub reporters: usize,
     pub shows_lane: bool,
+    /// Whether the rivals of a recovery come with their text.
+    pub shows_texts: bool,
+    /// How many validators are said not to answer for the lane.
+    pub silent: u8,
     /// What a simulation is answered with, in place of the message given.
     pub simulated_claims: Option<String>,
     pub certificates: Vec<Certificate>,
@@ -68,6 +72,8 @@ impl World {
             told_round: None,
             reporters: 4,
             shows_lane: true,
+            shows_texts: true,
+            silent: 0,
             simulated_claims: None,
             certificates: vec![],
             received: vec![],
@@ -139,7 +145,8 @@ impl World {
                 json!(self.certificates.get(at.parse::<usize>().unwrap()).ok_or(Code::NotFound)?)
             }
             ["accounts", _, "lane"] => json!({
-                "account": account, "nonce": nonce.to_string(), "advice": "", "silent": [],
+                "account": account, "nonce": nonce.to_string(), "advice": "",
+                "silent": Vec::from_iter((0..self.silent).map(|validator| key(10 + validator).address())),
                 "rivals": Vec::from_iter(self.votes.iter().filter(|_| self.shows_lane).map(|(_, round, message)| {
                     json!({"id": message.id(), "round": round, "voters": []})
                 })),
@@ -237,7 +244,7 @@ impl World {
             validator: key(13).address(),
             ..Report::sign(&self.network.id(), &close, vec![], &key(99))
         });
-        let rival = |vote: &(u8, u32, Message)| json!({"id": vote.2.id(), "round": 0, "message": vote.2, "voters": []});
+        let rival = |(_, _, message): &(u8, u32, Message)| json!({"id": message.id(), "round": 0, "message": self.shows_texts.then_some(message), "voters": []});
         let rivals: Vec<_> = self.votes.iter().map(rival).collect();
         Ok(json!({"choice": "any", "advice": "", "round": 9, "reports": reports, "candidates": [], "rivals": rivals}))
     }
@@ -279,6 +286,15 @@ impl Setup {
         Wallet::open(self.folder.path()).unwrap()
     }
 
+    /// The wallet's folder for this network.
+    pub fn network_folder(&self) -> PathBuf {
+        self.folder.path().join("networks").join(self.world().network.id().to_string())
+    }
+
+    pub fn lane_path(&self) -> PathBuf {
+        self.network_folder().join(format!("lanes/{}.json", key(1).address()))
+    }
+
     pub async fn lane(&self) -> Lane {
         self.wallet().connect(self.client.clone()).await.unwrap().lane(key(1).address(), key(1)).await.unwrap()
     }
@@ -305,5 +321,11 @@ impl Drop for Setup {
 pub fn order(claims: &str) -> Order {
     let mut order = Order::new(claims);
     order.wait = Duration::ZERO;
+    order
+}
+
+pub fn keyed(key: &str, claims: &str) -> Order {
+    let mut order = order(claims);
+    order.key = Some(key.parse().unwrap());
     order
 }

@@ -1,7 +1,9 @@
 //! The client and the wallet, against gateways that misbehave.
 
 mod folder;
+mod formats;
 mod gateway;
+mod orders;
 mod recovery;
 mod sending;
 mod transport;

@@ -1,11 +1,11 @@
 //! The gateway here calls every recovery safe, and pads its reports. The wallet must judge for itself.
 
 use fastset_client::{
-    models::Status,
+    models::{Code, Status},
     wallet::{Error, Recovered, Repair},
 };
 
-use crate::gateway::{Manner::*, Setup};
+use crate::gateway::{Manner::*, Setup, order};
 
 /// A lane whose votes another copy of the key has split.
 async fn split(first: u8, second: u8) -> Setup {
@@ -82,4 +82,77 @@ async fn a_gateway_cannot_use_up_the_rounds() {
     let setup = split(1, 1).await;
     setup.world().told_round = Some(31);
     assert!(matches!(recover(&setup, |_| ()).await, Err(Error::LateRound(31))));
+}
+
+/// The message "a" got this many votes and was then replaced by "b", which no validator has seen.
+async fn replaced(voters: usize) -> Setup {
+    let setup = Setup::new().await;
+    setup.send(Says(Status::Pending, voters), "a").await.unwrap();
+    setup.world().manner = Refuses(Code::Overloaded, 0);
+    let mut replacement = order("b");
+    replacement.replace = true;
+    let mut lane = setup.lane().await;
+    assert!(matches!(lane.send(&replacement).await, Err(Error::Undelivered { .. })));
+    assert_eq!(lane.earlier().unwrap().status, Status::Superseded);
+    setup
+}
+
+#[tokio::test]
+async fn a_withdrawn_message_stays_so_when_a_validator_that_ruled_it_out_is_silent() {
+    let setup = replaced(1).await;
+    let withdrawn = setup.world().received[0].message.id();
+    setup.world().reporters = 3;
+    recover(&setup, |repair| repair.confirmed = Some(withdrawn)).await.unwrap();
+    assert_eq!(setup.world().settled(), ["b"]);
+}
+
+#[tokio::test]
+async fn a_withdrawn_message_is_not_signed_again_for_a_validator_that_reports_a_later_vote() {
+    let setup = replaced(0).await;
+    let withdrawn = setup.world().received[0].message.clone();
+    setup.world().cast(0..1, 1, &withdrawn);
+    setup.world().reporters = 3;
+    let refused = recover(&setup, |repair| repair.confirmed = Some(withdrawn.id())).await;
+    assert!(matches!(refused, Err(Error::Withdrawn(id)) if id == withdrawn.id()));
+    setup.world().reporters = 4;
+    recover(&setup, |_| ()).await.unwrap();
+    assert_eq!(setup.world().settled(), ["b"]);
+}
+
+#[tokio::test]
+async fn a_withdrawn_message_that_another_copy_of_the_key_has_paid_is_reported() {
+    let setup = replaced(0).await;
+    let withdrawn = setup.world().received[0].message.clone();
+    setup.world().cast(0..3, 1, &withdrawn);
+    assert!(matches!(setup.send(Honest, "b").await, Err(Error::TooLate(id)) if id == withdrawn.id()));
+    assert_eq!(setup.world().settled(), ["a"]);
+}
+
+#[tokio::test]
+async fn cancelling_twice_is_not_too_late() {
+    for voters in [0, 2, 4] {
+        let setup = Setup::new().await;
+        setup.send(Says(Status::Pending, 0), "a").await.unwrap();
+        setup.world().manner = Refuses(Code::Overloaded, voters);
+        let mut repair = Repair::default();
+        repair.cancel = true;
+        repair.wait = std::time::Duration::ZERO;
+        assert!(matches!(setup.lane().await.recover(&repair).await, Err(Error::Undelivered { .. })));
+        assert!(matches!(recover(&setup, |repair| repair.cancel = true).await, Ok(Recovered::Cancelled(_))));
+        assert_eq!(setup.world().settled(), [""]);
+    }
+}
+
+#[tokio::test]
+async fn a_candidate_without_its_text_is_finished_only_from_the_wallets_own_copy() {
+    let setup = split(2, 0).await;
+    setup.world().shows_texts = false;
+    assert!(matches!(recover(&setup, |_| ()).await, Err(Error::MissingText(_))));
+    assert_eq!(setup.world().received, []);
+
+    let setup = Setup::new().await;
+    setup.world().shows_texts = false;
+    setup.send(Says(Status::Stalled, 2), "a").await.unwrap();
+    recover(&setup, |_| ()).await.unwrap();
+    assert_eq!(setup.world().settled(), ["a"]);
 }

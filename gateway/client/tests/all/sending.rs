@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastset_client::{
-    models::{Code, Status},
+    models::{Code, Receipt, Status},
     protocol::{Address, Kind},
     wallet::{Error, Repair},
 };
@@ -155,6 +155,47 @@ async fn another_copy_of_the_key_is_made_way_for() {
     let other = setup.world().message("half way");
     setup.world().cast(0..2, 0, &other);
     assert!(matches!(lane.send(&order("b")).await, Err(Error::Occupied { nonce: 2, .. })));
+}
+
+#[tokio::test]
+async fn a_nonce_is_free_only_if_a_quorum_says_so() {
+    let setup = Setup::new().await;
+    setup.world().silent = 2;
+    assert_eq!(setup.said(Honest, "a").await, "too_few_answers");
+    let mut repair = Repair::default();
+    repair.wait = Duration::ZERO;
+    assert!(matches!(setup.lane().await.recover(&repair).await, Err(Error::TooFewAnswers { answered: 2, .. })));
+    assert_eq!(setup.world().received, []);
+    setup.world().silent = 1;
+    assert_eq!(setup.said(Honest, "a").await, "settled");
+}
+
+#[tokio::test]
+async fn a_saved_message_is_not_sent_into_the_votes_of_another_copy_of_the_key() {
+    let setup = Setup::new().await;
+    assert_eq!(setup.said(Refuses(Code::Overloaded, 0), "a").await, "undelivered");
+    let other = setup.world().message("other");
+    setup.world().cast(0..2, 0, &other);
+    assert!(matches!(setup.lane().await.resume(Duration::ZERO).await, Err(Error::Occupied { .. })));
+    assert_eq!(setup.said(Honest, "a").await, "occupied");
+    assert_eq!(setup.world().received.len(), 1);
+}
+
+#[tokio::test]
+async fn a_message_is_not_called_void_on_the_gateways_word() {
+    let setup = Setup::new().await;
+    let paid = setup.send(Honest, "a").await.unwrap().receipt;
+    let session = setup.wallet().connect(setup.client.clone()).await.unwrap();
+    for status in [Status::Superseded, Status::Skipped] {
+        let lie = Receipt { status, ..paid.clone() };
+        assert!(matches!(session.confirm(&paid.id, lie).await, Err(Error::NotBelieved(_))), "{status:?}");
+    }
+
+    assert_eq!(setup.said(Says(Status::Pending, 2), "b").await, "pending");
+    setup.world().manner = Says(Status::Expired, 2);
+    let mut lane = setup.lane().await;
+    assert!(matches!(lane.send(&order("c")).await, Err(Error::Irrevocable(_))));
+    assert_eq!(lane.earlier(), None);
 }
 
 #[tokio::test]

@@ -1,0 +1,146 @@
+//! The model test: the real wallet against real validator cores, through a gateway that loses answers and lies.
+//!
+//! After every process it checks that the wallet has signed no rival, paid no order twice, and paid nothing that it
+//! called withdrawn or failed. `FASTSET_WALLET_SEEDS=500` tries more seeds, and `gateway/client/mutants.sh` shows that
+//! the test catches faults.
+
+pub(super) mod disk;
+mod gateway;
+mod promises;
+mod user;
+mod validators;
+mod weather;
+
+use fastset_protocol::SecretKey;
+use futures_util::{StreamExt, future::join_all, stream};
+use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use rand_chacha::ChaCha8Rng;
+
+use self::{
+    disk::Mishap,
+    user::{Command, User},
+    weather::{Told, Weather},
+};
+
+const DEFAULT_SEEDS: u64 = 16;
+const STEPS: usize = 30;
+/// Runs spend much of their time in pauses, so several go at once.
+const RUNS_AT_ONCE: usize = 16;
+/// A command with a key writes up to five files.
+const MAX_DURABLE_STEPS: u32 = 10;
+
+fn owner() -> SecretKey {
+    SecretKey::from_seed([1; 32])
+}
+
+#[tokio::test]
+async fn the_wallet_keeps_its_promises_with_four_validators() {
+    run_seeds(4).await;
+}
+
+#[tokio::test]
+async fn the_wallet_keeps_its_promises_with_six_validators() {
+    run_seeds(6).await;
+}
+
+async fn run_seeds(size: usize) {
+    let seeds = std::env::var("FASTSET_WALLET_SEEDS").map_or(DEFAULT_SEEDS, |seeds| seeds.parse().unwrap());
+    stream::iter(0..seeds).for_each_concurrent(RUNS_AT_ONCE, |seed| run_seed(size, seed)).await;
+}
+
+async fn run_seed(size: usize, seed: u64) {
+    let mut user = User::new(size, format!("seed {seed}")).await;
+    let mut random = ChaCha8Rng::seed_from_u64(seed);
+    for _ in 0..STEPS {
+        meddle(&user, &mut random);
+        let weather = Weather::draw(&mut random, size);
+        let must_pay = weather.allows_payment() && user.is_free();
+        user.gateway().weather = weather;
+        if must_pay && random.random_bool(0.5) {
+            let order = user.order(false).clone();
+            user.run(&Command::Send(order.clone()), Mishap::None).await;
+            user.assert_paid(&order);
+            continue;
+        }
+        let count = if random.random_bool(0.25) { 2 } else { 1 };
+        let processes: Vec<_> = (0..count).map(|_| (command(&mut user, &mut random), mishap(&mut random))).collect();
+        join_all(processes.iter().map(|(command, mishap)| user.run(command, *mishap))).await;
+    }
+    user.finish().await;
+}
+
+/// What others do between the user's commands.
+fn meddle(user: &User, random: &mut ChaCha8Rng) {
+    let everyone = Vec::from_iter(0..user.gateway().validators.size());
+    let sent = user.gateway().seen.len();
+    // More than f, so that any n - f validators show the message, and fewer than a quorum.
+    let count = random.random_range(2..everyone.len() - 1);
+    let some: Vec<_> = everyone.sample(random, count).copied().collect();
+    if user.is_free() && random.random_bool(0.2) {
+        user.sign_elsewhere(&some);
+    } else if sent > 0 && random.random_bool(0.15) {
+        user.replay(random.random_range(sent.saturating_sub(3)..sent), &some);
+    }
+    if random.random_bool(0.3) {
+        user.gateway().validators.settle();
+    }
+}
+
+fn command(user: &mut User, random: &mut ChaCha8Rng) -> Command {
+    let recent = user.orders.iter().rev().filter(|order| order.key.is_some()).take(4).cloned();
+    let again = recent.collect::<Vec<_>>().choose(random).cloned();
+    match (random.random_range(0..20), again) {
+        (0, _) => Command::Resume,
+        (1..=5, _) => Command::Recover,
+        (6..=7, _) => Command::Cancel,
+        (8..=11, Some(order)) => Command::Send(order),
+        _ => {
+            let order = user.order(random.random_bool(0.15));
+            order.replace = random.random_bool(0.5);
+            order.key.take_if(|_| random.random_bool(0.3));
+            Command::Send(order.clone())
+        }
+    }
+}
+
+fn mishap(random: &mut ChaCha8Rng) -> Mishap {
+    let step = random.random_range(0..MAX_DURABLE_STEPS);
+    *[Mishap::None, Mishap::None, Mishap::CrashAt(step), Mishap::ErrorAt(step)].choose(random).unwrap()
+}
+
+#[tokio::test]
+async fn an_order_is_paid_once_after_a_crash_or_a_disk_error_at_any_step() {
+    let cases = [(4, false, false), (6, false, true), (6, true, false), (4, true, true)];
+    join_all(cases.map(|(size, replaces, is_overtaken)| stop_at_each_step(size, replaces, is_overtaken))).await;
+}
+
+/// Stops an order at each of its steps in turn, and sends it again. Another order may go in between.
+async fn stop_at_each_step(size: usize, replaces: bool, is_overtaken: bool) {
+    let mut user = User::new(size, format!("replaces: {replaces}, overtaken: {is_overtaken}")).await;
+    for mishap in [Mishap::CrashAt, Mishap::ErrorAt] {
+        for step in 0.. {
+            if replaces {
+                user.gateway().weather = Weather { reach: Some(1), submission: Told::Outage, ..Weather::default() };
+                let unfinished = Command::Send(user.order(false).clone());
+                user.run(&unfinished, Mishap::None).await;
+                user.gateway().weather = Weather::default();
+            }
+            let order = user.order(false);
+            order.replace = replaces;
+            let order = order.clone();
+            let reached = user.run(&Command::Send(order.clone()), mishap(step)).await;
+            if is_overtaken {
+                user.run(&Command::Recover, Mishap::None).await;
+                let other = Command::Send(user.order(false).clone());
+                user.run(&other, Mishap::None).await;
+            }
+            user.run(&Command::Send(order.clone()), Mishap::None).await;
+            user.assert_paid(&order);
+            if reached <= step {
+                assert_eq!(reached, 8, "it writes its key, its lane, its key and its lane");
+                break;
+            }
+        }
+    }
+    user.finish().await;
+}
