@@ -13,6 +13,7 @@ mod formats;
 mod gateways;
 mod hangups;
 mod metrics;
+mod orders;
 #[path = "../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
 mod public;

@@ -20,13 +20,13 @@ use tokio::{
 };
 
 /// A development network, and a wallet with the keys alice, who has 1,000, and bob.
-struct User {
-    gateway: Gateway,
+pub struct User {
+    pub gateway: Gateway,
     folder: TempDir,
 }
 
 impl User {
-    async fn new(flags: &[&str]) -> Self {
+    pub async fn new(flags: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let user = Self { gateway: Gateway::dev(&folder.path().join("data"), flags).await, folder };
         for command in [&["key", "new", "alice"][..], &["key", "new", "bob"], &["faucet", "1000"]] {
@@ -35,11 +35,11 @@ impl User {
         user
     }
 
-    fn path(&self, name: &str) -> String {
+    pub fn path(&self, name: &str) -> String {
         text(&self.folder.path().join(name)).to_owned()
     }
 
-    fn start_at(&self, gateway: &str, command: &[&str]) -> Process {
+    pub fn start_at(&self, gateway: &str, command: &[&str]) -> Process {
         Process::start(
             &[&command[..1], &["--wallet", &self.path("wallet"), "--gateway", gateway], &command[1..]].concat(),
         )
@@ -49,12 +49,12 @@ impl User {
         self.start_at(&self.gateway.url, command)
     }
 
-    async fn run(&self, command: &[&str]) -> Ended {
+    pub async fn run(&self, command: &[&str]) -> Ended {
         self.start(command).ended().await
     }
 
     /// The one object that a command prints, which must end with this status.
-    async fn json(&self, status: i32, command: &[&str]) -> Value {
+    pub async fn json(&self, status: i32, command: &[&str]) -> Value {
         let ended = self.run(&[command, &["--json"]].concat()).await;
         assert_eq!(ended.code, Some(status), "{ended:#?}");
         serde_json::from_str(&ended.stdout).unwrap_or_else(|error| panic!("{error}: {ended:#?}"))
@@ -64,12 +64,12 @@ impl User {
         self.run(&["key", "show", name, "--secret"]).await.success().trim().parse().unwrap()
     }
 
-    async fn balance(&self, name: &str) -> Value {
+    pub async fn balance(&self, name: &str) -> Value {
         self.json(0, &["balance", name]).await["balance"].take()
     }
 
     /// Sends claims that must await verifiers, and gives their id.
-    async fn hold(&self, claims: &str, flags: &[&str]) -> String {
+    pub async fn hold(&self, claims: &str, flags: &[&str]) -> String {
         let receipt = self.json(3, &[&["send", claims], flags].concat()).await;
         assert_eq!(receipt["status"], "awaiting_verifiers");
         receipt["id"].as_str().unwrap().to_owned()
@@ -123,7 +123,7 @@ async fn a_payment_settles_shows_and_verifies_offline() {
 }
 
 /// Relays to a gateway, but never answers a submission. It says when one has come.
-async fn black_hole(gateway: &str, forwards: bool) -> (String, Arc<AtomicBool>) {
+pub async fn black_hole(gateway: &str, forwards: bool) -> (String, Arc<AtomicBool>) {
     let (listener, seen) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::<AtomicBool>::default());
     let (url, flag) = (format!("http://{}", listener.local_addr().unwrap()), seen.clone());
     let gateway = gateway.trim_start_matches("http://").to_owned();

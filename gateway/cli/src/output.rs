@@ -5,12 +5,16 @@
 use std::{
     fmt::Arguments,
     io::{self, Write},
-    sync::OnceLock,
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use anyhow::bail;
 
 static FAILURE: OnceLock<io::Error> = OnceLock::new();
+static KEEPS_STATUS: AtomicBool = AtomicBool::new(false);
 
 /// As `println!`. Pass a stranger's text through `fastset_protocol::text::visible` first.
 macro_rules! say {
@@ -42,11 +46,21 @@ pub fn is_closed() -> bool {
     FAILURE.get().is_some()
 }
 
+/// From now on the exit status tells what became of a payment. Lost output must not turn that into "failed".
+pub fn keep_status() {
+    KEEPS_STATUS.store(true, Ordering::Relaxed);
+}
+
 /// Fails if output was lost for any reason but its reader leaving, such as a full disk.
 pub fn finish() -> anyhow::Result<()> {
     let unflushed = io::stdout().flush().err();
     match FAILURE.get().or(unflushed.as_ref()) {
-        Some(error) if error.kind() != io::ErrorKind::BrokenPipe => bail!("cannot write to standard output: {error}"),
-        _ => Ok(()),
+        Some(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+        Some(error) if KEEPS_STATUS.load(Ordering::Relaxed) => {
+            note!("warning: cannot write to standard output: {error}")
+        }
+        Some(error) => bail!("cannot write to standard output: {error}"),
+        None => {}
     }
+    Ok(())
 }

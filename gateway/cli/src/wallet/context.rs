@@ -7,7 +7,7 @@ use fastset_client::{
     Client,
     wallet::{Book, Lane, Session, Wallet},
 };
-use fastset_protocol::{Address, SecretKey};
+use fastset_protocol::{Address, Message, SecretKey};
 
 use crate::files;
 
@@ -77,6 +77,11 @@ impl Options {
         Ok(builder.build()?)
     }
 
+    /// The gateway's URL as the wallet's pins have it. A URL that is of no use is pinned to nothing.
+    pub fn gateway(&self) -> String {
+        self.client().map_or_else(|_| self.gateway.clone(), |client| client.url().to_owned())
+    }
+
     pub async fn connect(&self) -> anyhow::Result<Context> {
         let wallet = self.wallet()?;
         let session = wallet.connect(self.client()?).await?;
@@ -97,6 +102,23 @@ impl Signer {
 impl Sender {
     pub fn wait(&self) -> Duration {
         Duration::from_secs(self.wait.into())
+    }
+
+    /// The flags that choose this lane in another command, each after a space.
+    pub fn flags(&self) -> String {
+        let key = self.signer.key.iter().map(|name| format!(" --key {name}"));
+        key.chain(self.lane.iter().map(|lane| format!(" --lane {}", lane.trim()))).collect()
+    }
+
+    /// The lane's unfinished message, as far as the wallet's files show it without a gateway.
+    pub fn unfinished(&self, options: &Options) -> Option<Message> {
+        let wallet = options.wallet().ok()?;
+        let name = name_or_default(&wallet, self.lane.as_deref().or(self.signer.key.as_deref())).ok()?;
+        let is_here = |message: &Message| {
+            let account = wallet.book(Some(&message.network)).and_then(|book| book.resolve(&name));
+            account.is_ok_and(|account| account == message.account)
+        };
+        wallet.unfinished(&options.gateway()).into_iter().find(is_here)
     }
 
     pub async fn lane(&self, context: &Context) -> anyhow::Result<Lane> {

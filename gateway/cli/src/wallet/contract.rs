@@ -10,7 +10,8 @@ use fastset_setl::{Highlight, TemplateText, Type, Value};
 use super::{
     Options,
     failure::Coded,
-    send::{MAX_SOURCE_BYTES, Sending, amount},
+    send::{MAX_SOURCE_BYTES, amount},
+    sending::{Draft, Names, Sending},
 };
 use crate::files;
 
@@ -38,6 +39,10 @@ pub struct Deploy {
 }
 
 pub async fn deploy(args: Deploy, options: &Options) -> anyhow::Result<ExitCode> {
+    args.sending.send(options, draft_deployment(&args, options).await).await
+}
+
+async fn draft_deployment(args: &Deploy, options: &Options) -> anyhow::Result<Draft> {
     let (file, text) = (args.file.display().to_string(), files::read_text(&args.file, MAX_SOURCE_BYTES)?);
     let unreadable = |error: fastset_setl::Error| {
         Coded(error.kind.as_str(), format!("{file} cannot be deployed\n{}", error.render(&file).trim_end()))
@@ -50,7 +55,7 @@ pub async fn deploy(args: Deploy, options: &Options) -> anyhow::Result<ExitCode>
     let source: Vec<_> = template.source.lines().map(str::trim_end).collect();
     // The names end in a prime, which none in the address book does.
     let mut claims = format!("code' = template(\n{}\n)", context.book.expand(&source.join("\n")));
-    let mut names = vec![args.name];
+    let mut names = vec![args.name.clone()];
     if !args.no_contract {
         let parameters = outline.parameters.iter().map(|it| (it.name.as_str(), it.ty == Some(Type::String)));
         let arguments = arguments(&context.book, template.name, parameters.collect(), &args.arguments)?;
@@ -60,9 +65,9 @@ pub async fn deploy(args: Deploy, options: &Options) -> anyhow::Result<ExitCode>
     }
     if args.instance.is_some() {
         claims += ";\ninstance(made')";
-        names.push(args.instance);
+        names.push(args.instance.clone());
     }
-    args.sending.send(context, claims, names).await
+    Ok(Draft { context, claims, names })
 }
 
 fn choose<'a>(templates: &'a [TemplateText<'a>], wanted: Option<&str>) -> anyhow::Result<&'a TemplateText<'a>> {
@@ -95,6 +100,10 @@ pub struct Call {
 }
 
 pub async fn call(args: Call, options: &Options) -> anyhow::Result<ExitCode> {
+    args.sending.send(options, draft_call(&args, options).await).await
+}
+
+async fn draft_call(args: &Call, options: &Options) -> anyhow::Result<Draft> {
     let context = options.connect().await?;
     let target = context.book.resolve(&args.target)?;
     let blocks = match target.kind() {
@@ -110,7 +119,7 @@ pub async fn call(args: Call, options: &Options) -> anyhow::Result<ExitCode> {
     let arguments = arguments(&context.book, &args.block, parameters.collect(), &args.arguments)?;
     let funding = args.fund.map(|amount| format!("transfer({target}, {amount}); ")).unwrap_or_default();
     let claims = format!("{funding}{target}.{}({arguments})", args.block);
-    args.sending.send(context, claims, Vec::new()).await
+    Ok(Draft { context, claims, names: Names::new() })
 }
 
 /// The text of an argument list. Each parameter is its name, and whether it is a `String`.

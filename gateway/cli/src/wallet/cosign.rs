@@ -14,7 +14,13 @@ use fastset_protocol::{Address, Digest};
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 
-use super::{Context, Options, context::Signer, failure::Coded, show};
+use super::{
+    Context, Options,
+    context::Signer,
+    failure::Coded,
+    show,
+    unsettled::{FollowUp, Unsettled},
+};
 
 /// How long a verifier waits for the message to settle once it has signed.
 pub const SETTLE_WAIT: Duration = Duration::from_secs(10);
@@ -49,8 +55,10 @@ pub async fn run(args: Args, options: &Options) -> anyhow::Result<ExitCode> {
         show::json(&describe(&review, key.address()));
         return Ok(ExitCode::SUCCESS);
     }
-    let receipt = context.session.approve(&review, &key, SETTLE_WAIT).await?;
-    let status = show::outcome(&context, &receipt);
+    let receipt = context.session.approve(&review, &key, SETTLE_WAIT).await;
+    let receipt = receipt.map_err(|error| Unsettled::wrap(error.into(), Some(id), FollowUp::TryAgain))?;
+    crate::output::keep_status();
+    let status = show::outcome(&context, &receipt, "");
     // This verifier has done its part, even if others have not.
     Ok(if receipt.status == Status::AwaitingVerifiers { ExitCode::SUCCESS } else { status })
 }

@@ -10,7 +10,10 @@ use fastset_client::{
 use fastset_protocol::text::visible;
 use serde_json::{Value, json};
 
-use super::show::{self, UNFINISHED};
+use super::{
+    show::{self, UNFINISHED},
+    unsettled::Unsettled,
+};
 
 /// An error that has no type of its own, with its code for programs.
 #[derive(Debug)]
@@ -26,12 +29,24 @@ impl std::error::Error for Coded {}
 
 /// Prints an error, and gives the status to exit with.
 pub fn report(error: &anyhow::Error, json: bool) -> ExitCode {
-    let (wallet, problem, causes) = (error.downcast_ref::<Error>(), problem_of(error), causes(error));
-    let hint = wallet.and_then(wallet_hint).or_else(|| call_hint(call_error_of(error)?));
+    let unsettled = error.downcast_ref::<Unsettled>();
+    let error = unsettled.map_or(error, |unsettled| &unsettled.error);
+    let wallet = error.downcast_ref::<Error>();
+    let problem = problem_of(error);
+    let causes = causes(error);
+    let remedy = wallet.and_then(wallet_hint).or_else(|| call_hint(call_error_of(error)?));
+    let hint = match unsettled {
+        Some(unsettled) => Some(unsettled.hint(remedy)),
+        None => remedy,
+    };
     if json {
         let mut fields = json!({"code": code_of(error), "detail": causes.join(": "), "hint": hint, "problem": problem});
         if let Some((name, value)) = wallet.and_then(subject) {
             fields[name] = value;
+        }
+        if let Some(unsettled) = unsettled {
+            fields["may_settle"] = true.into();
+            unsettled.id.inspect(|id| fields["id"] = json!(id));
         }
         fields.as_object_mut().expect("it is an object").retain(|_, value| !value.is_null());
         show::json(&json!({ "error": fields }));
@@ -43,9 +58,20 @@ pub fn report(error: &anyhow::Error, json: bool) -> ExitCode {
             None => note!("error: {}", visible(&causes.join("\n  because: "))),
         }
         wallet.inspect(|error| show_messages(error));
+        unsettled.and_then(Unsettled::warning).inspect(|warning| note!("note: {warning}"));
         hint.inspect(|hint| note!("help: {}", visible(hint)));
     }
-    if matches!(wallet, Some(Error::Undelivered { .. })) { UNFINISHED.into() } else { ExitCode::FAILURE }
+    if unsettled.is_none() {
+        return ExitCode::FAILURE;
+    }
+    crate::output::keep_status();
+    UNFINISHED.into()
+}
+
+/// Whether the gateway could not be reached or used, rather than the user's input being at fault.
+pub fn is_the_gateways(error: &anyhow::Error) -> bool {
+    call_error_of(error).is_some()
+        || matches!(error.downcast_ref(), Some(Error::OtherNetwork { .. } | Error::NotBelieved(_)))
 }
 
 /// The error and its causes. Those of a failed connection are many, and only the last says anything.
@@ -92,9 +118,13 @@ fn code_of(error: &anyhow::Error) -> &'static str {
 /// What a program needs in order to act on the error.
 fn subject(error: &Error) -> Option<(&'static str, Value)> {
     Some(match error {
-        Error::Undelivered { id, .. } | Error::Refused { id, .. } | Error::TooLate(id) | Error::Irrevocable(id) => {
-            ("id", json!(id))
-        }
+        Error::Undelivered { id, .. }
+        | Error::Refused { id, .. }
+        | Error::OrderKeyTaken { id, .. }
+        | Error::TooLate(id)
+        | Error::Irrevocable(id)
+        | Error::Withdrawn(id)
+        | Error::MissingText(id) => ("id", json!(id)),
         Error::Unfinished(receipt) | Error::NotAwaiting(receipt) => ("receipt", json!(receipt)),
         Error::Contested { rivals, .. } => ("rivals", json!(rivals)),
         Error::Unconfirmed(message) => ("message", json!(message)),
@@ -138,12 +168,20 @@ fn wallet_hint(error: &Error) -> Option<String> {
         Error::Behind { .. } => {
             "wait for it, or use another gateway. If you wiped the network and kept its genesis, run `fastset network forget`"
         }
-        Error::Undelivered { .. } => "`fastset resume` finishes it. So does the same command, which will not pay twice",
+        Error::TooFewAnswers { .. } => "nothing was signed. Try again when more of them answer",
+        Error::OrderKeyTaken { id, .. } => {
+            return Some(format!(
+                "nothing was signed. Give each order a key of its own. `fastset receipt {id}` shows the first"
+            ));
+        }
+        Error::Undecided { .. } => "use another gateway, or have `fastset recover` finish that nonce",
+        Error::Withdrawn(_) => "try again when more validators answer, or through another gateway",
+        Error::MissingText(_) => "run `fastset recover` in the wallet that sent it, or when more validators answer",
         Error::Unfinished(receipt) if receipt.status == Status::AwaitingVerifiers => {
             "nothing new was sent. Wait for its verifiers, or add --replace to withdraw it"
         }
         Error::Unfinished(_) => "nothing new was sent. Try again later, run `fastset recover`, or add --replace",
-        Error::Occupied { .. } => "nothing was signed. Wait for it to settle, or run `fastset recover`",
+        Error::Occupied { .. } => "nothing new was sent. Wait for it to settle, or run `fastset recover`",
         Error::NotAsked { .. } => "`fastset receipt ID` shows whose it needs, and --key NAME chooses the key",
         Error::Irrevocable(_) => "`fastset recover` finishes it",
         Error::TooLate(id) => return Some(format!("`fastset receipt {id}` shows what it did")),

@@ -7,7 +7,10 @@ use fastset_protocol::{Digest, text::visible};
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 
-use super::{Options, show};
+use super::{
+    Options, show,
+    unsettled::{FollowUp, Unsettled},
+};
 use crate::output;
 
 /// Anyone can give anyone tokens, so the list has no natural end.
@@ -98,10 +101,21 @@ pub struct Lookup {
 }
 
 pub async fn receipt(args: Lookup, options: &Options) -> anyhow::Result<ExitCode> {
+    look_up(&args, options).await.map_err(|error| {
+        // That a gateway does not know a message, or cannot be asked, is no proof that it has failed.
+        let unfinished = options.wallet().map(|wallet| wallet.unfinished(&options.gateway())).unwrap_or_default();
+        match unfinished.iter().any(|message| message.id() == args.id) {
+            true => Unsettled::wrap(error, Some(args.id), FollowUp::Resume { flags: String::new() }),
+            false => error,
+        }
+    })
+}
+
+async fn look_up(args: &Lookup, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
     let receipt = context.client().receipt(&args.id, Duration::from_secs(args.wait)).await?;
     let receipt = context.session.confirm(&args.id, receipt).await?;
-    let status = show::outcome(&context, &receipt);
+    let status = show::outcome(&context, &receipt, "");
     if let Some(message) = receipt.message.as_ref().filter(|_| !context.json) {
         show::message(&context.book, message);
     }

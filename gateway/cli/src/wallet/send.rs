@@ -1,129 +1,21 @@
-//! `fastset faucet`, `pay` and `send`, and what all commands that send have in common.
+//! `fastset faucet`, `pay` and `send`.
 
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::bail;
-use fastset_client::{
-    models::{Code, Receipt, Simulation, Status},
-    wallet::{Order, Outcome},
-};
+use fastset_client::models::Code;
 use fastset_protocol::{Address, Kind, MAX_CLAIMS_BYTES};
-use serde::Serialize;
 
 use super::{
     Context, Options,
-    context::{Sender, patiently},
+    sending::{Draft, Names, Sending},
     show,
+    unsettled::{FollowUp, Unsettled},
 };
-use crate::files;
+use crate::{files, output};
 
 /// Room for the longest claims in UTF-16.
 pub const MAX_SOURCE_BYTES: u64 = 4 * MAX_CLAIMS_BYTES as u64;
-
-#[derive(clap::Args)]
-pub struct Sending {
-    #[command(flatten)]
-    sender: Sender,
-    /// Also sign as a verifier with this key of the wallet. May be repeated
-    #[arg(long = "cosign", value_name = "KEY")]
-    verifiers: Vec<String>,
-    /// Withdraw the account's unfinished message, if that is still safe, and send this one instead
-    #[arg(long)]
-    replace: bool,
-    /// Show what would happen, and sign nothing
-    #[arg(long)]
-    dry_run: bool,
-}
-
-/// Names for the accounts that a message creates, in order.
-pub type Names = Vec<Option<String>>;
-
-#[derive(Serialize)]
-struct Sent<'a> {
-    #[serde(flatten)]
-    receipt: &'a Receipt,
-    resumed: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    earlier: Option<&'a Receipt>,
-}
-
-impl Sending {
-    pub async fn send(&self, mut context: Context, claims: String, names: Names) -> anyhow::Result<ExitCode> {
-        let mut order = Order::new(claims);
-        order.verifiers = self.verifiers.iter().map(|name| context.wallet.key(name)).collect::<Result<_, _>>()?;
-        (order.replace, order.wait) = (self.replace, self.sender.wait());
-        let mut lane = self.sender.lane(&context).await?;
-        let is_repeat = lane.unfinished().is_some_and(|message| message.claims == order.claims);
-        if !is_repeat {
-            check_names(&context, &names)?;
-        }
-        if self.dry_run || (!is_repeat && names.iter().any(Option::is_some)) {
-            let simulation = lane.simulate(&order).await?;
-            if names.len() > simulation.created.len() {
-                bail!("{} names are given, and the message creates {}", names.len(), simulation.created.len());
-            }
-            if self.dry_run {
-                return Ok(show_simulation(&context, &simulation));
-            }
-        }
-        let outcome = patiently(lane.send(&order), "the network. It is safe to interrupt").await;
-        if let Some(earlier) = lane.earlier() {
-            let fate = if earlier.certificate.is_some() { "has gone through" } else { "will never settle" };
-            note!("The earlier message {} {fate}.", earlier.id);
-        }
-        let Outcome { receipt, resumed, .. } = outcome?;
-        if resumed {
-            note!("An unfinished message had these same claims, so it was taken up and no second one was sent.");
-        }
-        name_created(&mut context, &receipt, &names);
-        if context.json {
-            show::json(&Sent { receipt: &receipt, resumed, earlier: lane.earlier() });
-        } else {
-            show::receipt(&context.book, &receipt);
-        }
-        Ok(show::exit_status(&receipt))
-    }
-}
-
-fn check_names(context: &Context, names: &Names) -> anyhow::Result<()> {
-    for (index, name) in names.iter().enumerate() {
-        let Some(text) = name else { continue };
-        context.wallet.check_free(text, Some(&context.session.network().id()))?;
-        if names[..index].contains(name) {
-            bail!("the name {text} is given twice");
-        }
-    }
-    Ok(())
-}
-
-/// The message has been sent, so a name that cannot be saved is no reason to fail.
-fn name_created(context: &mut Context, receipt: &Receipt, names: &Names) {
-    let network = context.session.network().id();
-    for (index, name) in names.iter().enumerate().filter_map(|(index, name)| Some((index, name.as_ref()?))) {
-        let created = receipt.created.as_ref().filter(|_| receipt.status == Status::Settled);
-        let Some(&address) = created.and_then(|created| created.get(index)) else {
-            note!("The name {name} is not saved, as its account does not exist yet. Use `fastset name add` later.");
-            continue;
-        };
-        let book = context.wallet.add_name(name, address, Some(&network));
-        match book.and_then(|()| context.wallet.book(Some(&network))) {
-            Ok(book) => context.book = book,
-            Err(error) => note!("The name {name} is not saved: {}", super::failure::brief(&error)),
-        }
-    }
-}
-
-fn show_simulation(context: &Context, simulation: &Simulation) -> ExitCode {
-    if context.json {
-        show::json(simulation);
-    } else {
-        show::message(&context.book, &simulation.message);
-        say!("Nothing was signed. If it were sent now:");
-        show::effects(&context.book, &simulation.effects);
-        show::missing(&context.book, &simulation.missing);
-    }
-    ExitCode::SUCCESS
-}
 
 /// Reads a whole number, in which `_` may group digits. A comma or a point might mean two things, so it is refused.
 pub fn amount(text: &str) -> Result<u128, &'static str> {
@@ -146,9 +38,16 @@ pub struct Faucet {
 
 pub async fn faucet(args: Faucet, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
-    let receipt = context.client().faucet(context.account(args.to.as_deref())?, args.amount).await?;
+    let receipt = match context.client().faucet(context.account(args.to.as_deref())?, args.amount).await {
+        Ok(receipt) => receipt,
+        Err(refusal) if refusal.problem().is_some_and(|problem| problem.status < 500) => return Err(refusal.into()),
+        Err(error) => return Err(Unsettled::wrap(error.into(), None, FollowUp::CheckBalance)),
+    };
     let id = receipt.id;
-    Ok(show::outcome(&context, &context.session.confirm(&id, receipt).await?))
+    let receipt = context.session.confirm(&id, receipt).await;
+    let receipt = receipt.map_err(|error| Unsettled::wrap(error.into(), Some(id), FollowUp::CheckBalance))?;
+    output::keep_status();
+    Ok(show::outcome(&context, &receipt, ""))
 }
 
 #[derive(clap::Args)]
@@ -163,10 +62,14 @@ pub struct Pay {
 }
 
 pub async fn pay(args: Pay, options: &Options) -> anyhow::Result<ExitCode> {
+    args.sending.send(options, draft_payment(&args, options).await).await
+}
+
+async fn draft_payment(args: &Pay, options: &Options) -> anyhow::Result<Draft> {
     let context = options.connect().await?;
     let to = context.book.resolve(&args.to)?;
     check_can_spend(&context, &to).await?;
-    args.sending.send(context, format!("transfer({to}, {})", args.amount), Names::new()).await
+    Ok(Draft { context, claims: format!("transfer({to}, {})", args.amount), names: Names::new() })
 }
 
 /// The network lets any address receive, even one from which money can never leave.
@@ -201,17 +104,21 @@ pub struct Send {
 }
 
 pub async fn send(args: Send, options: &Options) -> anyhow::Result<ExitCode> {
+    args.sending.send(options, draft_block(&args, options).await).await
+}
+
+async fn draft_block(args: &Send, options: &Options) -> anyhow::Result<Draft> {
     let (name, text) = match &args.file {
         Some(path) => (path.display().to_string(), files::read_text(path, MAX_SOURCE_BYTES)?),
-        None => ("the block".to_owned(), args.claims.unwrap_or_default()),
+        None => ("the block".to_owned(), args.claims.clone().unwrap_or_default()),
     };
     if text.trim().is_empty() {
         bail!("there is nothing to send: {name} is empty");
     }
     let context = options.connect().await?;
     let claims = context.book.expand(text.trim());
-    let names = args.names.into_iter().map(|name| (name != "_").then_some(name)).collect();
-    args.sending.send(context, claims, names).await
+    let names = args.names.iter().map(|name| (name != "_").then(|| name.clone())).collect();
+    Ok(Draft { context, claims, names })
 }
 
 #[cfg(test)]

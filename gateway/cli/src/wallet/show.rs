@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use fastset_client::{
     models::{Effect, Json, Receipt, Requirement, Status},
-    wallet::Book,
+    wallet::{Book, Lane},
 };
 use fastset_protocol::{
     Address, Message,
@@ -121,18 +121,31 @@ pub fn message(book: &Book, message: &Message) {
     }
 }
 
-/// A receipt whose certificate, if it has one, has been checked.
-pub fn receipt(book: &Book, receipt: &Receipt) {
+/// A receipt whose certificate, if it has one, has been checked. `flags` choose its lane in the commands it names.
+pub fn receipt(book: &Book, receipt: &Receipt, flags: &str) {
     let id = receipt.id;
     let (word, meaning) = match receipt.status {
         Status::Settled => ("Settled", String::new()),
         Status::Certified => ("Certified", "It is final, and this gateway has yet to apply it.".into()),
         Status::Skipped => ("Skipped", "It was invalid when its turn came: it used its nonce and did nothing.".into()),
+        // Without the message there is no nonce whose certificate could be checked.
+        Status::Superseded if receipt.message.is_none() => {
+            ("Superseded", "The gateway says that another message took its nonce.".into())
+        }
         Status::Superseded => ("Superseded", "Another message took its nonce, so it will never settle.".into()),
-        Status::Expired => ("Expired", "It awaited verifiers for too long.".into()),
+        Status::Expired => (
+            "Expired",
+            format!(
+                "It awaited verifiers for too long, yet it may still settle. `fastset recover --cancel{flags}` withdraws it."
+            ),
+        ),
         Status::AwaitingVerifiers => ("Awaiting verifiers:", format!("Each signs with `fastset cosign {id}`.")),
-        Status::Pending => ("Pending", "It has no quorum yet, and may still settle. Run `fastset resume`.".into()),
-        Status::Stalled => ("Stalled", "Validators refuse it, yet it may still settle. Run `fastset recover`.".into()),
+        Status::Pending => {
+            ("Pending", format!("It has no quorum yet, and may still settle. Run `fastset resume{flags}`."))
+        }
+        Status::Stalled => {
+            ("Stalled", format!("Validators refuse it, yet it may still settle. Run `fastset recover{flags}`."))
+        }
     };
     say!("{word} {id}");
     receipt.effects.iter().for_each(|list| effects(book, list));
@@ -146,6 +159,22 @@ pub fn receipt(book: &Book, receipt: &Receipt) {
     }
 }
 
+/// Says what became of an earlier message that a command has finished or withdrawn.
+pub fn earlier(lane: &Lane) {
+    let Some(earlier) = lane.earlier() else { return };
+    let nonce = earlier.message.as_ref().map(|message| message.nonce);
+    let fate = match earlier.status {
+        // Until the nonce has a certificate, only the key's holder could undo a withdrawal.
+        Status::Superseded if lane.unfinished().map(|message| message.nonce) == nonce => {
+            "is withdrawn. It will never settle, unless another copy of this key signs it again"
+        }
+        Status::Superseded => "will never settle",
+        Status::Skipped => "was skipped",
+        _ => "has gone through",
+    };
+    note!("The earlier message {} {fate}.", earlier.id);
+}
+
 /// A settled message, as an entry of a list.
 pub fn entry(book: &Book, receipt: &Receipt) {
     let skipped = if receipt.status == Status::Skipped { "  skipped" } else { "" };
@@ -156,17 +185,17 @@ pub fn entry(book: &Book, receipt: &Receipt) {
 pub fn exit_status(receipt: &Receipt) -> ExitCode {
     match receipt.status {
         Status::Settled | Status::Certified => ExitCode::SUCCESS,
-        Status::AwaitingVerifiers | Status::Pending | Status::Stalled => UNFINISHED.into(),
-        Status::Skipped | Status::Superseded | Status::Expired => ExitCode::FAILURE,
+        Status::AwaitingVerifiers | Status::Pending | Status::Stalled | Status::Expired => UNFINISHED.into(),
+        Status::Skipped | Status::Superseded => ExitCode::FAILURE,
     }
 }
 
 /// Prints a receipt in the form that was asked for, and gives the status to exit with.
-pub fn outcome(context: &super::Context, outcome: &Receipt) -> ExitCode {
+pub fn outcome(context: &super::Context, outcome: &Receipt, flags: &str) -> ExitCode {
     if context.json {
         json(outcome)
     } else {
-        receipt(&context.book, outcome)
+        receipt(&context.book, outcome, flags)
     }
     exit_status(outcome)
 }

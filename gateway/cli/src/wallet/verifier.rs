@@ -1,6 +1,6 @@
 //! `fastset verifier`: a service that signs whatever a command approves.
 
-use std::{collections::HashMap, ffi::OsString, process::ExitCode, time::Duration};
+use std::{cell::Cell, collections::HashMap, ffi::OsString, process::ExitCode, time::Duration};
 
 use anyhow::Context as _;
 use fastset_client::wallet::Error;
@@ -14,6 +14,7 @@ use super::{
     approval::{self, Answer},
     context::Signer,
     cosign, failure, show,
+    unsettled::{FollowUp, Unsettled},
 };
 use crate::serve::signals;
 
@@ -68,14 +69,22 @@ struct Verifier {
     args: Args,
     context: Context,
     key: SecretKey,
+    /// The last message that was sent a signature, and was not then seen to be final.
+    unsettled: Cell<Option<Digest>>,
 }
 
 pub async fn run(args: Args, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
     let (key, stop) = (args.signer.key(&context.wallet)?, signals::stop_token()?);
     note!("Verifying as {}", show::account_in_full(&context.book, &key.address()));
-    let verifier = Verifier { args, context, key };
-    stop.run_until_cancelled(verifier.serve()).await.unwrap_or(Ok(ExitCode::SUCCESS))
+    let verifier = Verifier { args, context, key, unsettled: Cell::new(None) };
+    let ended = stop.run_until_cancelled(verifier.serve()).await.unwrap_or(Ok(ExitCode::SUCCESS));
+    let Some(id) = verifier.unsettled.get() else { return ended };
+    crate::output::keep_status();
+    match ended {
+        Ok(status) if status == ExitCode::FAILURE => Ok(show::UNFINISHED.into()),
+        ended => ended.map_err(|error| Unsettled::wrap(error, Some(id), FollowUp::TryAgain)),
+    }
 }
 
 impl Verifier {
@@ -128,6 +137,9 @@ impl Verifier {
         Ok(match answer.await.with_context(|| format!("cannot run {}", self.args.command[0].display()))? {
             Answer::Approved => {
                 let receipt = self.context.session.approve(&review, &self.key, cosign::SETTLE_WAIT).await;
+                if !receipt.as_ref().is_ok_and(|receipt| receipt.status.is_final()) {
+                    self.unsettled.set(Some(*id));
+                }
                 receipt.map_or_else(deferred, |receipt| Decision::Signed(receipt.status.as_str()))
             }
             Answer::Rejected(reason) => Decision::Rejected(reason),
