@@ -69,16 +69,16 @@ mutant() {
 }
 
 mutant forgets-withdrawals 'pays what it called (withdrawn|failed)'
-mutant trusts-a-false-report 'pays what it called (withdrawn|failed)'
+mutant trusts-a-false-report 'pays what it called (withdrawn|failed)' not_revived
 mutant announces-too-early 'pays what it called withdrawn'
 mutant time-out-means-free 'signs a rival'
 mutant error-means-free 'signs a rival'
-mutant silence-means-free 'signs a rival'
+mutant silence-means-free 'signs a rival' are_hidden
 mutant needs-every-validator 'does not pay'
 mutant forgets-finished-keys 'pays twice|outcome has changed'
 mutant writes-the-key-last 'pays twice|pays what it called failed' at_any_step
 mutant refusal-means-failed 'pays what it called failed'
 mutant believes-skipped 'pays what it called failed'
 mutant takes-no-turns 'signs a rival|pays what it called'
-mutant disk-error-means-unsaved 'pays what it called failed|signs a rival'
+mutant disk-error-means-unsaved 'pays what it called failed|signs a rival' next_process
 exit "$missed"

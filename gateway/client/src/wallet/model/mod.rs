@@ -7,6 +7,7 @@
 pub(super) mod disk;
 mod gateway;
 mod promises;
+mod sweeps;
 mod user;
 mod validators;
 mod weather;
@@ -19,7 +20,7 @@ use rand_chacha::ChaCha8Rng;
 use self::{
     disk::Mishap,
     user::{Command, User},
-    weather::{Told, Weather},
+    weather::Weather,
 };
 
 const DEFAULT_SEEDS: u64 = 16;
@@ -106,41 +107,4 @@ fn command(user: &mut User, random: &mut ChaCha8Rng) -> Command {
 fn mishap(random: &mut ChaCha8Rng) -> Mishap {
     let step = random.random_range(0..MAX_DURABLE_STEPS);
     *[Mishap::None, Mishap::None, Mishap::CrashAt(step), Mishap::ErrorAt(step)].choose(random).unwrap()
-}
-
-#[tokio::test]
-async fn an_order_is_paid_once_after_a_crash_or_a_disk_error_at_any_step() {
-    let cases = [(4, false, false), (6, false, true), (6, true, false), (4, true, true)];
-    join_all(cases.map(|(size, replaces, is_overtaken)| stop_at_each_step(size, replaces, is_overtaken))).await;
-}
-
-/// Stops an order at each of its steps in turn, and sends it again. Another order may go in between.
-async fn stop_at_each_step(size: usize, replaces: bool, is_overtaken: bool) {
-    let mut user = User::new(size, format!("replaces: {replaces}, overtaken: {is_overtaken}")).await;
-    for mishap in [Mishap::CrashAt, Mishap::ErrorAt] {
-        for step in 0.. {
-            if replaces {
-                user.gateway().weather = Weather { reach: Some(1), submission: Told::Outage, ..Weather::default() };
-                let unfinished = Command::Send(user.order(false).clone());
-                user.run(&unfinished, Mishap::None).await;
-                user.gateway().weather = Weather::default();
-            }
-            let order = user.order(false);
-            order.replace = replaces;
-            let order = order.clone();
-            let reached = user.run(&Command::Send(order.clone()), mishap(step)).await;
-            if is_overtaken {
-                user.run(&Command::Recover, Mishap::None).await;
-                let other = Command::Send(user.order(false).clone());
-                user.run(&other, Mishap::None).await;
-            }
-            user.run(&Command::Send(order.clone()), Mishap::None).await;
-            user.assert_paid(&order);
-            if reached <= step {
-                assert_eq!(reached, 8, "it writes its key, its lane, its key and its lane");
-                break;
-            }
-        }
-    }
-    user.finish().await;
 }
