@@ -83,6 +83,11 @@ async fn the_command_line_and_its_help_give_away_nothing() {
     ] {
         assert_fails_without(SECRET, &run(arguments).await);
     }
+    let seed = new_key().to_hex();
+    for arguments in [&["key", "import", "alice", &seed][..], &["key", "show", &seed], &["key", "new", &seed, "--json"]]
+    {
+        assert_fails_without(&seed, &run(&[arguments, &["--wallet", wallet]].concat()).await);
+    }
     let environment = ["env", "FASTSET_GATEWAY=hunter2", "FASTSET_INDEX=hunter2", "FASTSET_KEY=hunter2"];
     for command in ["gateway", "dev", "audit", "pay"] {
         let help = Process::start_through(&environment, &[command, "--help"]).ended().await.success();

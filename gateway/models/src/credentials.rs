@@ -1,6 +1,13 @@
-//! Keeping the credentials in a URL out of an error that quotes it.
+//! Keeping secrets out of an error that quotes what a user gave.
+
+use fastset_protocol::SecretKey;
 
 const MASK: &str = "***";
+
+/// The text, or a mask if it has the form of a key's seed.
+pub fn hide_key(text: &str) -> &str {
+    if text.trim().trim_start_matches("0x").parse::<SecretKey>().is_ok() { MASK } else { text }
+}
 
 /// The text with the user, the password and the query of each URL masked, even if the URL is malformed.
 ///

@@ -26,7 +26,7 @@ mod setl;
 pub use account::*;
 pub use contract::*;
 #[doc(hidden)]
-pub use credentials::hide_credentials;
+pub use credentials::{hide_credentials, hide_key};
 pub use lane::*;
 pub use list::*;
 pub use network::*;

@@ -26,13 +26,13 @@ pub enum Error {
     ExposedKey { path: PathBuf },
     #[error("another process has held the lock {} for too long", path.display())]
     Busy { path: PathBuf },
-    #[error("{name:?} cannot be a name: {reason}")]
+    #[error("{:?} cannot be a name: {reason}", fastset_models::hide_key(name))]
     BadName { name: String, reason: &'static str },
     #[error("the name {name} is taken by {address}")]
     NameTaken { name: String, address: Address },
-    #[error("the wallet has no key named {0:?}")]
+    #[error("the wallet has no key named {:?}", fastset_models::hide_key(.0))]
     UnknownKey(String),
-    #[error("{0:?} is neither an address nor a name in the address book")]
+    #[error("{:?} is neither an address nor a name in the address book", fastset_models::hide_key(.0))]
     UnknownName(String),
     #[error("{text:?} is not an address")]
     BadAddress { text: String, source: fastset_protocol::AddressError },

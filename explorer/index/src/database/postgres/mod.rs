@@ -59,7 +59,11 @@ impl Server {
         let server = Self::route(address)?;
         let first = tokio::time::timeout(FIRST_CONNECTION_TIMEOUT, server.options.connect()).await;
         let first = first.map_err(|_| address.cannot_connect("it does not answer"))?;
-        first.map_err(|error| address.cannot_connect(error))?.close().await?;
+        let first = first.map_err(|error| match error {
+            sqlx::Error::Database(refusal) => address.cannot_connect(refusal.message()),
+            other => address.cannot_connect(other),
+        });
+        first?.close().await?;
         Ok(server)
     }
 

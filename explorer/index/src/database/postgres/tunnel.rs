@@ -88,7 +88,12 @@ impl Target {
             return Err(io::Error::other("the server does not offer TLS"));
         }
         let handshake = TlsConnector::from(Arc::new(config)).connect(name, socket).await;
-        handshake.map_err(|error| io::Error::other(format!("TLS under sslrootcert failed: {error}")))
+        handshake.map_err(|error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(why)) => {
+                io::Error::other(format!("its certificate fails the check against sslrootcert: {why}"))
+            }
+            _ => error,
+        })
     }
 }
 
