@@ -172,7 +172,7 @@ impl Proxy {
                     false => refusal,
                 })
             }
-            Err(refusal) if refusal.code == Code::BadTime && self.is_ready() => {
+            Err(refusal) if refusal.yields_to_endorsement() && self.is_ready() => {
                 let rival =
                     Box::pin(self.lane(slot.account)).await?.rivals.into_iter().find(|rival| rival.id == slot.id);
                 let Some(mut endorsements) = rival.map(|rival| rival.votes) else { return Err(refusal) };

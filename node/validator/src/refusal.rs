@@ -25,6 +25,9 @@ pub enum Code {
     Halted,
 }
 
+/// SETL's code for a message that is over the work limit.
+const TOO_MUCH_WORK: &str = "E304";
+
 /// A refusal stores nothing, and names what is missing so that the caller can repair it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[error("{detail}")]
@@ -53,6 +56,12 @@ impl Refusal {
             format!("nonce {nonce} skips ahead: the next is {expected}, and each must settle before the one after it")
         };
         Self { expected_nonce: Some(expected), ..Self::new(Code::WrongNonce, detail) }
+    }
+
+    /// Whether the message may be one that has gone stale, or grown too dear, since enough validators voted for it.
+    #[doc(hidden)]
+    pub fn yields_to_endorsement(&self) -> bool {
+        self.code == Code::BadTime || self.error.as_ref().is_some_and(|error| error.code == TOO_MUCH_WORK)
     }
 
     /// Whether certificates that the refuser lacks could change its answer.
