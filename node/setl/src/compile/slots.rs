@@ -13,55 +13,59 @@ struct Open {
     turned: Option<Time>,
 }
 
-/// What a slot holds within one `if`.
+/// What a slot holds within one `if`, or outside them all.
 struct Version<T> {
-    /// How many `if`s are around it, that one included.
+    /// How many `if`s are around it.
     depth: usize,
     /// A time at which the branch that holds `value` was open.
     time: Time,
     value: T,
     /// What the first branch left, once `value` is the second's.
     first: Option<T>,
-}
-
-struct Slot<T> {
-    /// Its value outside every `if`.
-    outer: T,
-    /// The innermost is last.
-    versions: Vec<Version<T>>,
+    /// The slot's next version outwards. It means nothing at depth 0.
+    outer: usize,
 }
 
 /// Each use takes a `join` of two values. Joining a result with one of its inputs a second time must tell nothing new.
 pub(crate) struct Slots<T> {
-    slots: Vec<Slot<T>>,
+    /// For each slot, the position of its innermost version.
+    innermost: Vec<usize>,
+    versions: Vec<Version<T>>,
     open: Vec<Open>,
     now: Time,
 }
 
+impl<T> Version<T> {
+    fn outside(value: T) -> Self {
+        Self { depth: 0, time: 0, value, first: None, outer: 0 }
+    }
+}
+
 impl<T: Clone> Slots<T> {
     pub fn new(values: impl IntoIterator<Item = T>) -> Self {
-        let slots = values.into_iter().map(|outer| Slot { outer, versions: Vec::new() }).collect();
-        Self { slots, open: Vec::new(), now: 0 }
+        let versions: Vec<_> = values.into_iter().map(Version::outside).collect();
+        Self { innermost: (0..versions.len()).collect(), versions, open: Vec::new(), now: 0 }
     }
 
     pub fn len(&self) -> usize {
-        self.slots.len()
+        self.innermost.len()
     }
 
     /// Adds a slot that has held this value all along.
-    pub fn push(&mut self, outer: T) -> usize {
-        self.slots.push(Slot { outer, versions: Vec::new() });
-        self.slots.len() - 1
+    pub fn push(&mut self, value: T) -> usize {
+        self.innermost.push(self.versions.len());
+        self.versions.push(Version::outside(value));
+        self.innermost.len() - 1
     }
 
     pub fn get(&mut self, slot: usize, join: impl FnMut(&T, &T) -> T) -> &T {
-        self.slots[slot].catch_up(&self.open, join);
-        self.slots[slot].value()
+        self.catch_up(slot, join);
+        &self.versions[self.innermost[slot]].value
     }
 
     pub fn set(&mut self, slot: usize, value: T, join: impl FnMut(&T, &T) -> T) {
-        self.slots[slot].catch_up(&self.open, join);
-        self.slots[slot].set(self.open.len(), self.now, value);
+        self.catch_up(slot, join);
+        self.put(slot, self.open.len(), self.now, value);
     }
 
     pub fn begin_if(&mut self) {
@@ -77,43 +81,39 @@ impl<T: Clone> Slots<T> {
     pub fn end_if(&mut self) {
         self.open.pop();
     }
-}
 
-impl<T: Clone> Slot<T> {
-    fn value(&self) -> &T {
-        self.versions.last().map_or(&self.outer, |version| &version.value)
-    }
-
-    fn depth(&self) -> usize {
-        self.versions.last().map_or(0, |version| version.depth)
-    }
-
-    fn set(&mut self, depth: usize, time: Time, value: T) {
-        match self.versions.last_mut() {
-            None if depth == 0 => self.outer = value,
-            Some(version) if version.depth == depth => version.value = value,
-            _ => self.versions.push(Version { depth, time, value, first: None }),
+    fn put(&mut self, slot: usize, depth: usize, time: Time, value: T) {
+        let outer = self.innermost[slot];
+        if self.versions[outer].depth == depth {
+            self.versions[outer].value = value;
+        } else {
+            self.innermost[slot] = self.versions.len();
+            self.versions.push(Version { depth, time, value, first: None, outer });
         }
     }
 
     /// Joins the versions whose `if`s have ended, and sets aside one whose `if` has gone on to its `else`.
-    fn catch_up(&mut self, open: &[Open], mut join: impl FnMut(&T, &T) -> T) {
-        while let Some(mut version) = self.versions.pop() {
-            let still_open = open.partition_point(|around| around.began <= version.time);
+    fn catch_up(&mut self, slot: usize, mut join: impl FnMut(&T, &T) -> T) {
+        while let version @ Version { depth: 1.., .. } = &self.versions[self.innermost[slot]] {
+            let outer = &self.versions[version.outer];
+            let still_open = self.open.partition_point(|around| around.began <= version.time);
             if still_open == version.depth {
-                if let Some(turned) = open[still_open - 1].turned.filter(|&turned| turned > version.time) {
-                    version.first = Some(std::mem::replace(&mut version.value, self.value().clone()));
+                if let Some(turned) = self.open[still_open - 1].turned.filter(|&turned| turned > version.time) {
+                    let before = outer.value.clone();
+                    let version = &mut self.versions[self.innermost[slot]];
+                    version.first = Some(std::mem::replace(&mut version.value, before));
                     version.time = turned;
                 }
-                return self.versions.push(version);
+                return;
             }
-            let mut value = join(&version.value, version.first.as_ref().unwrap_or(self.value()));
-            let depth = still_open.max(self.depth());
+            let mut value = join(&version.value, version.first.as_ref().unwrap_or(&outer.value));
+            let depth = still_open.max(outer.depth);
             if version.depth > depth + 1 {
                 // The `if`s in between have ended too, and their other sides left the slot alone.
-                value = join(&value, self.value());
+                value = join(&value, &outer.value);
             }
-            self.set(depth, version.time, value);
+            self.innermost[slot] = version.outer;
+            self.put(slot, depth, version.time, value);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Walks each block once, over all branches, gathering its accesses and what its guards establish.
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     Access, Analysis, Guards, Key, Mode, Rule, Rules, Write,
@@ -80,6 +80,10 @@ struct Walk<'a> {
     analysis: &'a mut Analysis,
     rules: Rules,
     locals: Slots<Term>,
+    /// Each field as the call finds it.
+    fields_found: &'a [Term],
+    /// The slot in `fields` of each field that the block has written.
+    field_slots: HashMap<usize, usize>,
     fields: Slots<Term>,
     /// What holds on every path to here, in the order learnt; `known` is the same as a set.
     facts: Vec<Fact>,
@@ -93,13 +97,27 @@ impl<'a> Walk<'a> {
         program: &'a Program,
         block: usize,
         arguments: &'a [Term],
-        fields: &[Term],
+        fields_found: &'a [Term],
         analysis: &'a mut Analysis,
     ) -> Self {
         let locals = Slots::new((0..program.blocks[block].locals).map(|_| analysis.terms.unknown()));
-        let (fields, kind, rules) = (Slots::new(fields.iter().copied()), program.blocks[block].kind, analysis.rules);
-        let (facts, known, seen) = Default::default();
-        Self { program, block, kind, arguments, analysis, rules, locals, fields, facts, known, seen }
+        let (fields, kind, rules) = (Slots::new([]), program.blocks[block].kind, analysis.rules);
+        let (field_slots, facts, known, seen) = Default::default();
+        Self {
+            program,
+            block,
+            kind,
+            arguments,
+            analysis,
+            rules,
+            locals,
+            fields_found,
+            field_slots,
+            fields,
+            facts,
+            known,
+            seen,
+        }
     }
 
     fn guards(self) -> Guards {
@@ -262,7 +280,8 @@ impl<'a> Walk<'a> {
         self.access(field, &keys, Mode::Write(kind), write.span);
         if self.rules.has(Rule::WritesMakeNewValues) {
             let written = self.analysis.terms.unknown();
-            self.fields.set(field, written, self.analysis.terms.join());
+            let slot = *self.field_slots.entry(field).or_insert_with(|| self.fields.push(self.fields_found[field]));
+            self.fields.set(slot, written, self.analysis.terms.join());
         }
     }
 
@@ -341,7 +360,10 @@ impl<'a> Walk<'a> {
     fn place(&mut self, whole: &Expr, place: &Expr, usage: Use, member: Option<Term>) -> Term {
         let (root, written_keys) = place.unindexed();
         let base = match root.kind {
-            Kind::Field(field) => *self.fields.get(field, self.analysis.terms.join()),
+            Kind::Field(field) => match self.field_slots.get(&field) {
+                Some(&slot) => *self.fields.get(slot, self.analysis.terms.join()),
+                None => self.fields_found[field],
+            },
             Kind::Member(_) => self.term(&root.operands[0]),
             _ => self.term(root),
         };

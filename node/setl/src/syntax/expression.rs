@@ -64,7 +64,13 @@ impl Parser<'_> {
     }
 
     pub(super) fn expression(&mut self) -> Result<Expr> {
-        self.nested(Self::disjunction)
+        self.nested(if self.at_lone_atom() { Self::atom } else { Self::disjunction })
+    }
+
+    /// A name or a literal with no operator after it need not pass down through every rule.
+    fn at_lone_atom(&self) -> bool {
+        matches!(self.peek(), Token::Name | Token::Number | Token::Address | Token::String)
+            && matches!(self.ahead(1), Token::Semicolon | Token::Comma | Token::CloseRound | Token::CloseSquare)
     }
 
     /// One or more operands with operators between them, grouped from the left.
