@@ -268,3 +268,25 @@ async fn submit_when_there_is_room(proxy: &Proxy, submission: &Submission) -> Re
     };
     tokio::time::timeout(PATIENCE, poll).await.expect("room is made")
 }
+
+#[tokio::test]
+async fn a_half_signed_message_that_a_stranger_made_too_dear_settles_when_it_is_sent_again() {
+    let cluster = Cluster::new(4);
+    let proxy = cluster.proxy("gateway");
+    let sign = |from: u8, claims: String| {
+        Message { network: cluster.network.id(), account: user(from).address(), nonce: 0, time: 0, claims }
+            .sign(&user(from))
+    };
+    let creation = sign(1, "contract(n : Int; instance raise(v : Int) { v >= 0; n += v; })".to_owned());
+    let counter = fastset_setl::created_address(&creation.message, 0, fastset_protocol::Kind::Contract);
+    settle(&proxy, creation).await;
+    let heavy = sign(0, format!("k = {counter}; {}", "k.n >= 0;".repeat(13_500)));
+    for index in 0..2 {
+        while cluster.wires[index].0.status().height == 0 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+    cluster.lock(0..2, &heavy).await;
+    settle(&proxy, sign(2, format!("v = {}; {} {counter}.raise(v)", 1u128 << 127, "v = v * v;".repeat(5)))).await;
+    settle(&proxy, heavy).await;
+}
