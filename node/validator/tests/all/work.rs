@@ -54,9 +54,9 @@ fn a_certificate_that_an_older_release_left_stuck_settles_on_restart() {
     let mut net = Net::new(genesis(4));
     let creation = net.settle(0..4, 0, 0, SETS.into());
     let contract = created(&net, &creation)[0];
-    let filling = signed_by_quorum(&net, &net.propose(0, 1, calls(contract, "fill", 3_400)));
+    let filling = signed_by_quorum(&net, &net.propose(0, 1, calls(contract, "fill", 3_440)));
     let raising = signed_by_quorum(&net, &net.propose(2, 0, raise(contract)));
-    let payment = net.propose(0, 2, format!("{}; {}", pay(1, 5), calls(contract, "peek", 3_400)));
+    let payment = net.propose(0, 2, format!("{}; {}", pay(1, 5), calls(contract, "peek", 3_440)));
     let stuck = signed_by_quorum(&net, &payment);
     net.deliver(0, &filling);
     assert!(is_too_dear(net.answer(0, &payment)));
