@@ -161,6 +161,14 @@ impl Flight {
         self.messages().last().map(|signed| signed.id())
     }
 
+    /// Whether this is the certified message, or else the very message and round being tried.
+    pub(crate) fn is_sending(&self, proposal: &Proposal) -> bool {
+        match &self.proof {
+            Some(proof) => proof.certified.signed.id() == proposal.signed.id(),
+            None => self.attempt.as_ref().is_some_and(|attempt| attempt.is_for(proposal)),
+        }
+    }
+
     pub(crate) fn weight_bytes(&self) -> usize {
         let attempt = self.attempt.as_ref().map(|attempt| {
             let displaced = attempt.row.displaced.iter().map(|signed| signed.message().claims.len());

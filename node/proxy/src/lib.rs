@@ -22,6 +22,8 @@ mod outbox;
 mod progress;
 mod proxy;
 mod recovery;
+mod reservations;
+mod survey;
 mod thread;
 
 use fastset_protocol::Address;

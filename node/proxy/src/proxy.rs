@@ -13,20 +13,17 @@ use fastset_validator::{
     store::DiskStore,
     worker::{Worker, call_within},
 };
-use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::sync::{oneshot, watch};
 
 use crate::{
-    Core, Health, LaneView, Progress, Recovery, Until,
+    Core, Health, LaneView, Progress, Recovery, Until, survey,
     thread::{Answer, Board, Input, Thread, Waiter},
 };
 
 /// How long the follower gets to catch up, before a refusal that its lag could explain stands.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(1);
-/// A sender who is refused takes its nonce to be free. So a follower that knows its state to be old refuses nothing.
+/// A sender who is refused gives its message up. So a follower that knows its state to be old refuses nothing.
 const STILL_BEHIND: &str = "the gateway is catching up, and cannot judge the message yet: send it again shortly";
-/// How long a question to all validators waits for the last of them.
-const SURVEY_MS: u64 = 2000;
 /// No wait is longer than this, whatever the caller asks.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// The weight in the core's queue of an input that carries no message.
@@ -151,6 +148,15 @@ impl Proxy {
         self.with_second_try(submission, check).await
     }
 
+    /// The checks of [`Proxy::submit`], for a caller that will [ask](Proxy::ask) for the votes itself. Nothing is sent.
+    /// Once this succeeds it is on disk that no other message may be sent for that nonce and round.
+    pub async fn reserve(&self, submission: Submission) -> Result<(), Refusal> {
+        let reserve = |proposal: Arc<Proposal>| async move {
+            self.ask_core(proposal.weight_bytes(), |answer| Input::Reserve(proposal, answer)).await?
+        };
+        self.with_second_try(submission, reserve).await
+    }
+
     /// A refusal may only mean that the follower lacks what settled through another gateway a moment ago, or that the
     /// message is half-signed and has gone stale. Both can be mended.
     async fn with_second_try<T, F>(
@@ -219,17 +225,25 @@ impl Proxy {
         tokio::time::timeout(wait, board.wait_for(|board| board.caught_up >= hurry)).await.is_ok_and(|met| met.is_ok())
     }
 
-    /// Asks every validator what holds a lane's next nonce.
+    /// Asks every validator what holds a lane's next nonce. Once n - f have answered, the rest get only a moment.
     pub async fn lane(&self, account: Address) -> Result<LaneView, Refusal> {
-        let replies = self.survey(Request::Lane(account)).await;
+        let committee = self.network().committee();
+        let health = self.validators();
+        let replies = survey::ask_for_lane(&self.0.links, account, committee.quorum(), &health, survey::PATIENCE).await;
         let nonce = self.ledger().account(&account).map_err(unreadable)?.nonce;
         if replies.iter().any(|reply| matches!(reply, Some(Reply::Lane(lane)) if lane.nonce > nonce)) {
             self.catch_up(CATCH_UP_WAIT).await;
         }
-        let next = move |core: &mut Core| Ok((account, core.replica().account(&account)?.nonce));
-        let (place, own) =
-            self.read(move |core| next(core).and_then(|place| Ok((place, core.flight(&place)?)))).await?;
-        Ok(LaneView::new(self.network().committee(), place, &self.signer(&account)?, &replies, own.as_ref()))
+        let held_here = move |core: &mut Core| {
+            let place = (account, core.replica().account(&account)?.nonce);
+            Ok((place, core.flight(&place)?, core.reservation(place)?))
+        };
+        let (place, own, reservation) = self.read(held_here).await?;
+        let mut view = LaneView::new(committee, place, &self.signer(&account)?, &replies, own.as_ref());
+        if let Some(reservation) = reservation {
+            view.add_reservation(reservation.round);
+        }
+        Ok(view)
     }
 
     /// Has every validator close a round of a lane's next nonce, and gathers their reports.
@@ -239,16 +253,21 @@ impl Proxy {
             Err(refusal) if refusal.expected_nonce.is_none_or(|next| next < close.nonce) => return Err(refusal),
             _ => {}
         }
-        let replies = self.survey(Request::Close(close)).await;
+        let replies = survey::ask_all(&self.0.links, Request::Close(close)).await;
         let (mut recovery, certified) =
             Recovery::new(self.network().committee(), &close, &self.signer(&close.account)?, &replies);
         if let Some(certified) = certified {
             recovery.certified = Some(self.post(certified, CATCH_UP_WAIT).await?);
         }
+        // Validators may report a vote for a message whose text they no longer keep.
+        if let Some(own) = self.read(move |core| core.flight(&(close.account, close.nonce))).await? {
+            recovery.add_own(&own);
+        }
         Ok(recovery)
     }
 
     /// Passes a request to one validator, by its index in the committee. The reply is not checked.
+    /// [Reserve](Proxy::reserve) a message before you ask for a vote on it.
     pub async fn ask(&self, validator: usize, request: Request) -> Result<Reply, LinkError> {
         let link =
             self.0.links.get(validator).ok_or_else(|| LinkError::Unreachable("there is no such validator".into()))?;
@@ -267,20 +286,6 @@ impl Proxy {
 
     fn signer(&self, lane: &Address) -> Result<Address, Refusal> {
         Ok(self.ledger().with_state(|state| self.engine().signer(state, lane)).map_err(unreadable)??)
-    }
-
-    /// Each validator's reply, in the committee's order.
-    async fn survey(&self, request: Request) -> Vec<Option<Reply>> {
-        let mut calls = FuturesUnordered::new();
-        for (index, link) in self.0.links.iter().cloned().enumerate() {
-            let request = request.clone();
-            calls.push(async move { (index, call_within(&*link, request, SURVEY_MS).await) });
-        }
-        let mut replies = vec![None; calls.len()];
-        while let Some((index, reply)) = calls.next().await {
-            replies[index] = reply.ok();
-        }
-        replies
     }
 
     async fn ask_core<T>(

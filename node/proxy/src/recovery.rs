@@ -1,6 +1,10 @@
 //! Reading a locked lane from the validators' replies, none of which is trusted.
 
-use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use fastset_protocol::{
     Address, Choice, Close, Committee, Digest, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Report,
@@ -24,13 +28,13 @@ pub struct Rival {
 /// What a lane needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outlook {
-    /// Nothing holds the nonce.
+    /// Nothing holds the nonce, by the word of n - f validators or more.
     Free,
     /// One message holds it, and nothing stands in its way.
     InProgress,
     /// Recovery can free the nonce: for this message alone, or with none named, for any.
     Recoverable(Option<Digest>),
-    /// Recovery cannot be shown safe until more validators answer.
+    /// Until more validators answer, the nonce cannot be shown free, nor recovery safe.
     NeedsValidators,
     /// Two messages may each have a hidden certificate, whatever the other validators say. No safe recovery exists.
     Unrecoverable,
@@ -45,7 +49,9 @@ pub struct LaneView {
     pub rivals: Vec<Rival>,
     /// The round that a recovery should close.
     pub round: u32,
-    /// Validators that did not answer, or are at another nonce.
+    /// Whether f + 1 validators have closed that round already, so that no message can get a quorum in it.
+    pub is_closed: bool,
+    /// Validators that did not answer in time, or are past this nonce.
     pub silent: Vec<Address>,
     pub outlook: Outlook,
 }
@@ -58,6 +64,7 @@ pub struct Recovery {
     pub reports: Vec<Report>,
     /// What they leave the next round free to vote for.
     pub choice: Choice,
+    /// The messages that someone showed. The reports, and so the choice, may name others too.
     pub rivals: Vec<Rival>,
     /// Validators that gave no report.
     pub silent: Vec<Address>,
@@ -90,20 +97,42 @@ fn good_votes<'a>(
 }
 
 fn rivals<'a>(votes: impl Iterator<Item = &'a PendingVote>) -> Vec<Rival> {
-    let mut rivals = BTreeMap::new();
-    for PendingVote { signed, verifiers, cast } in votes {
-        let new = || Rival { id: cast.id, message: signed.message().clone(), verifiers: vec![], votes: vec![] };
-        let rival = rivals.entry(cast.id).or_insert_with(new);
-        rival.votes.push(cast.clone());
-        // One voter's set met every `verify`. A faulty voter may pad its own, but cannot push out a good signature.
-        for verification in verifiers.iter().take(MAX_VERIFIERS) {
-            let is_new = rival.verifiers.iter().all(|known| known.address != verification.address);
-            if is_new && rival.verifiers.len() < MAX_VERIFIERS && verification.approves(&cast.id) {
-                rival.verifiers.push(*verification);
-            }
+    let mut by_message = BTreeMap::<Digest, Vec<&PendingVote>>::new();
+    for vote in votes {
+        by_message.entry(vote.cast.id).or_default().push(vote);
+    }
+    let rival = |(id, votes): (Digest, Vec<&PendingVote>)| Rival {
+        id,
+        message: votes[0].signed.message().clone(),
+        verifiers: merge_verifiers(&id, &votes),
+        votes: votes.iter().map(|vote| vote.cast.clone()).collect(),
+    };
+    by_message.into_iter().map(rival).collect()
+}
+
+/// The good signatures that a message's voters show. An honest voter's set met every `verify`, but any set may be
+/// padded. So those that the most voters show come first, and then each voter's in turn.
+fn merge_verifiers(id: &Digest, votes: &[&PendingVote]) -> Vec<Verification> {
+    let mut voters = BTreeMap::<Address, BTreeSet<Address>>::new();
+    let mut shown = Vec::new();
+    for vote in votes {
+        for (position, verification) in vote.verifiers.iter().take(MAX_VERIFIERS).enumerate() {
+            voters.entry(verification.address).or_default().insert(vote.cast.vote.validator);
+            shown.push((position, verification));
         }
     }
-    rivals.into_values().collect()
+    shown.sort_by_key(|(position, verification)| (Reverse(voters[&verification.address].len()), *position));
+    let mut signers = BTreeSet::new();
+    let is_good_and_new =
+        |one: &Verification| !signers.contains(&one.address) && one.approves(id) && signers.insert(one.address);
+    shown.into_iter().map(|(_, verification)| *verification).filter(is_good_and_new).take(MAX_VERIFIERS).collect()
+}
+
+fn add_own(rivals: &mut Vec<Rival>, own: &Progress) {
+    if rivals.iter().all(|rival| rival.id != own.id) {
+        let verifiers = own.verifiers.clone();
+        rivals.push(Rival { id: own.id, message: own.message().clone(), verifiers, votes: Vec::new() });
+    }
 }
 
 /// Among f + 1 voters for a message one is honest, and keeps reports that exclude every other message from the rounds
@@ -141,6 +170,8 @@ impl LaneView {
                     seen.push(report(validator, good.iter().map(|vote| vote.cast.clone()).collect()));
                     votes.extend(good);
                 }
+                // One that has yet to reach the nonce cannot have voted at it.
+                Some(Reply::Lane(lane)) if lane.nonce < nonce => seen.push(report(validator, Vec::new())),
                 _ => silent.push(validator),
             }
         }
@@ -153,19 +184,20 @@ impl LaneView {
         let is_opposed = own.is_some_and(|own| own.refusals.iter().any(|(_, refusal)| refusal.code == Code::Conflict));
         let is_closed = rounds.iter().filter(|(_, closed)| *closed >= Some(round)).count() > committee.faults();
         let mut rivals = rivals(votes.into_iter());
-        if let Some(own) = own.filter(|own| rivals.iter().all(|rival| rival.id != own.id)) {
-            rivals.push(Rival {
-                id: own.id,
-                message: own.message().clone(),
-                verifiers: own.verifiers.clone(),
-                votes: vec![],
-            });
+        if let Some(own) = own {
+            add_own(&mut rivals, own);
         }
         let at_best: Vec<_> =
             seen.iter().cloned().chain(silent.iter().map(|&validator| report(validator, vec![]))).collect();
         let outlook = match (own.map(|own| own.status), Choice::from_reports(committee, &seen, round)) {
             (Some(Status::Certified), _) => Outlook::InProgress,
-            (None, _) if rivals.is_empty() && !is_closed => Outlook::Free,
+            (None, _) if rivals.is_empty() && !is_closed => {
+                if seen.len() >= committee.quorum() {
+                    Outlook::Free
+                } else {
+                    Outlook::NeedsValidators
+                }
+            }
             (Some(Status::Pending), _) if !is_closed && !is_opposed && (rivals.len() == 1 || round > 0) => {
                 Outlook::InProgress
             }
@@ -176,7 +208,16 @@ impl LaneView {
             }
             _ => Outlook::NeedsValidators,
         };
-        Self { account, nonce, rivals, round, silent, outlook }
+        Self { account, nonce, rivals, round, is_closed, silent, outlook }
+    }
+
+    /// Takes into account that gateways hold this round for some message, even if no validator has voted for it.
+    #[doc(hidden)]
+    pub fn add_reservation(&mut self, round: u32) {
+        self.round = self.round.max(round);
+        if self.outlook == Outlook::Free {
+            self.outlook = Outlook::Recoverable(None);
+        }
     }
 }
 
@@ -221,6 +262,11 @@ impl Recovery {
         }
         let choice = Choice::from_reports(committee, &reports, close.round);
         (Self { reports, choice, rivals: rivals(votes.into_iter()), silent, certified: None }, certified)
+    }
+
+    /// Shows the gateway's own flight, if no validator did.
+    pub(crate) fn add_own(&mut self, own: &Progress) {
+        add_own(&mut self.rivals, own);
     }
 }
 

@@ -22,6 +22,8 @@ use crate::{Channel, Core, Health, Progress, Until};
 const SWEEP_EVERY: Duration = Duration::from_millis(50);
 
 pub(crate) type Answer = Result<Option<Progress>, Refusal>;
+/// Where to tell whether a message has passed.
+type Verdict = oneshot::Sender<Result<(), Refusal>>;
 
 /// A caller who is answered when a message gets so far, or at a deadline with how far it has got.
 pub(crate) struct Waiter {
@@ -34,7 +36,8 @@ pub(crate) type Task = Box<dyn FnOnce(&mut Core) -> Result<(), StoreError> + Sen
 
 pub(crate) enum Input {
     Submit(Arc<Proposal>, Waiter),
-    Check(Arc<Proposal>, oneshot::Sender<Result<(), Refusal>>),
+    Check(Arc<Proposal>, Verdict),
+    Reserve(Arc<Proposal>, Verdict),
     Post(Arc<Certified>, Waiter),
     Watch(Digest, Waiter),
     /// Runs when all is committed, so that it sees nothing that a crash could undo.
@@ -67,8 +70,14 @@ pub(crate) struct Thread {
 impl Thread {
     pub(crate) fn turn(&mut self, inputs: Vec<Input>, own: &Worker<Input>) -> Result<Duration, StoreError> {
         let now_ms = now_ms();
-        let (mut submitted, mut submitters, mut checked, mut checkers) = (vec![], vec![], vec![], vec![]);
-        let (mut arrivals, mut reads) = (Vec::new(), Vec::new());
+        let mut submitted = Vec::new();
+        let mut submitters = Vec::new();
+        let mut checked = Vec::new();
+        let mut checkers = Vec::new();
+        let mut reserved = Vec::new();
+        let mut reservers = Vec::new();
+        let mut arrivals = Vec::new();
+        let mut reads = Vec::new();
         for input in inputs {
             match input {
                 Input::Submit(proposal, waiter) => {
@@ -78,6 +87,10 @@ impl Thread {
                 Input::Check(proposal, answer) => {
                     checked.push(proposal);
                     checkers.push(answer);
+                }
+                Input::Reserve(proposal, answer) => {
+                    reserved.push(proposal);
+                    reservers.push(answer);
                 }
                 Input::Post(certified, waiter) => {
                     arrivals.push((certified.signed.id(), waiter, self.core.post(certified)?))
@@ -90,7 +103,8 @@ impl Thread {
         }
         let admitted = self.core.submit(&submitted, now_ms)?.into_iter().zip(submitters).zip(&submitted);
         arrivals.extend(admitted.map(|((result, waiter), proposal)| (proposal.signed.id(), waiter, result)));
-        let verdicts = self.core.check(&checked, now_ms)?;
+        let mut verdicts = self.core.reserve(&reserved, now_ms)?;
+        verdicts.extend(self.core.check(&checked, now_ms)?);
 
         let turn = self.core.turn(now_ms)?;
         for (validator, channel, request) in turn.requests {
@@ -113,7 +127,7 @@ impl Thread {
                 Err(refusal) => drop(waiter.answer.send(Err(refusal))),
             }
         }
-        checkers.into_iter().zip(verdicts).for_each(|(answer, verdict)| drop(answer.send(verdict)));
+        reservers.into_iter().chain(checkers).zip(verdicts).for_each(|(answer, verdict)| drop(answer.send(verdict)));
         reads.into_iter().try_for_each(|task| task(&mut self.core))?;
         self.sweep(now_ms)?;
         Ok(turn.due_in_ms.map_or(TICK, Duration::from_millis))

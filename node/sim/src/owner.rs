@@ -197,6 +197,7 @@ impl World {
                 self.submit(index, proposal);
             }
             Outlook::Free => self.submit(index, proposal),
+            Outlook::NeedsValidators if view.rivals.is_empty() && !view.is_closed => self.submit(index, proposal),
             Outlook::InProgress => {}
             Outlook::Unrecoverable => {
                 let is_true = self.may_lock(place, Choice::Contested(Vec::new()));

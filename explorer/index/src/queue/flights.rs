@@ -170,7 +170,8 @@ async fn reserve_all(
             reserved_at_ms = excluded.reserved_at_ms, submission = excluded.submission
         WHERE (excluded.nonce, excluded.round) > (flights.nonce, flights.round)
            OR (excluded.id, excluded.round) = (flights.id, flights.round)
-              AND length(excluded.submission) > length(flights.submission)";
+              AND (length(excluded.submission), flights.reserved_at_ms)
+                > (length(flights.submission), excluded.reserved_at_ms)";
     let mut session = database.unlocked_transaction().await?;
     session.insert("flights", rows, replace).await?;
     let holders = sql!("SELECT id, nonce, round, account FROM flights WHERE account IN ");

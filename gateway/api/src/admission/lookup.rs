@@ -8,6 +8,7 @@ use fastset_protocol::{Address, Digest, Message};
 use fastset_proxy::{Progress, Until};
 use fastset_validator::{Ledger, Refusal};
 
+use super::is_seen_through;
 use crate::{
     Gateway, convert, now_ms,
     reply::{Failure, Result},
@@ -89,7 +90,7 @@ impl Gateway {
         let elsewhere = async {
             let parked = self.queue.get(&id, now_ms()).await?;
             let flight = match self.queue.flights() {
-                Some(flights) => flights.get(&id).await?,
+                Some(flights) => flights.get(&id).await?.filter(is_seen_through),
                 None => None,
             };
             // A flight is worth telling of even by a gateway that cannot catch up.

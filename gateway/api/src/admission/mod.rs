@@ -6,6 +6,7 @@ mod lookup;
 mod shared;
 mod upkeep;
 mod verifiers;
+mod votes;
 
 use std::{pin::Pin, time::Duration};
 
@@ -14,7 +15,7 @@ use fastset_protocol::Submission;
 use fastset_proxy::Progress;
 use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 
-pub(crate) use self::{lookup::Known, shared::adopt_flights, upkeep::tend_queue};
+pub(crate) use self::{lookup::Known, shared::adopt_flights, upkeep::tend_queue, votes::is_seen_through};
 use crate::{
     Gateway, extract,
     reply::{Failure, Result},

@@ -8,7 +8,7 @@ use fastset_protocol::{Digest, Message, Submission};
 use fastset_validator::Code as Cause;
 use futures_util::future::join_all;
 
-use super::{Known, Terms, lookup::is_past};
+use super::{Known, Terms, is_seen_through, lookup::is_past};
 use crate::{
     Gateway, now_ms,
     reply::{Failure, Result},
@@ -26,7 +26,7 @@ pub(crate) enum Checked {
 }
 
 impl Gateway {
-    /// The proxy's checks, with nothing sent. A refused sender takes its nonce to be free, so a refusal stands only if
+    /// The proxy's checks, with nothing sent. A refused sender gives its message up, so a refusal stands only if
     /// no other gateway holds that nonce, and none has settled anything that this one lacks.
     pub(crate) async fn check(&self, submission: &Submission) -> Result<Checked> {
         let height = *self.proxy.height().borrow();
@@ -40,10 +40,10 @@ impl Gateway {
         }
         match self.holder(submission).await? {
             Some(_) if is_past(&self.proxy.ledger(), account, *nonce)? => {}
-            Some(id) if id == submission.message.id() => return Ok(Checked::Reserved),
-            Some(rival) => return Err(conflict(rival)),
-            None if refusal.code == Cause::Overloaded => return Err(refusal.into()),
-            None => {}
+            Some(held) if held.id != submission.message.id() => return Err(conflict(held.id)),
+            Some(held) if is_seen_through(&held) => return Ok(Checked::Reserved),
+            _ if refusal.code == Cause::Overloaded => return Err(refusal.into()),
+            _ => {}
         }
         self.level().await?;
         if *self.proxy.height().borrow() == height {
@@ -63,7 +63,9 @@ impl Gateway {
         }
         let message = &submission.message;
         // With its nonce used, a message passes the check only as a repeat, of which nothing is forwarded.
-        if !is_past(&self.proxy.ledger(), &message.account, message.nonce)? {
+        if !is_past(&self.proxy.ledger(), &message.account, message.nonce)?
+            && !self.is_unrun_repeat(&submission).await?
+        {
             match flights.reserve(&submission, now_ms()).await? {
                 Reservation::Granted => return Ok(self.forward_reserved(submission, terms).await),
                 Reservation::Rival { id, nonce, .. } => {
@@ -77,6 +79,16 @@ impl Gateway {
         Ok(self.proxy.submit(submission, terms.wait()).await?.into())
     }
 
+    /// The proxy passes a repeat of its own flight without running it. Such a copy may have useless verifiers or
+    /// reports in place of the needed ones, so it must not replace the copy that other gateways would adopt.
+    async fn is_unrun_repeat(&self, submission: &Submission) -> Result<bool> {
+        if submission.verifiers.is_empty() && submission.retry.is_none() {
+            return Ok(false);
+        }
+        let own = self.proxy.flight(submission.message.account).await?;
+        Ok(own.is_some_and(|own| own.id == submission.message.id() && own.round() >= round_of(submission)))
+    }
+
     /// Once reserved, a message is pending whatever this proxy says, as any gateway may adopt it.
     async fn forward_reserved(&self, submission: Submission, terms: Terms) -> Known {
         let message = Box::new(submission.message.clone());
@@ -84,17 +96,17 @@ impl Gateway {
     }
 
     /// Refuses a message whose nonce and round another gateway has reserved for a rival.
-    pub(crate) async fn check_no_shared_rival(&self, submission: &Submission) -> Result<()> {
-        let rival = self.holder(submission).await?.filter(|id| *id != submission.message.id());
-        rival.map_or(Ok(()), |rival| Err(conflict(rival)))
+    pub(super) async fn check_no_shared_rival(&self, submission: &Submission) -> Result<()> {
+        let rival = self.holder(submission).await?.filter(|held| held.id != submission.message.id());
+        rival.map_or(Ok(()), |rival| Err(conflict(rival.id)))
     }
 
     /// The message for which the database has reserved this one's nonce and round.
-    async fn holder(&self, submission: &Submission) -> Result<Option<Digest>> {
+    async fn holder(&self, submission: &Submission) -> Result<Option<Flight>> {
         let Some(flights) = self.queue.flights() else { return Ok(None) };
-        let (message, round) = (&submission.message, submission.retry.as_ref().map_or(0, |retry| retry.round));
-        let holds = |held: &Flight| held.nonce == message.nonce && held.round >= round;
-        Ok(flights.of_lane(&message.account).await?.filter(holds).map(|held| held.id))
+        let message = &submission.message;
+        let holds = |held: &Flight| held.nonce == message.nonce && held.round >= round_of(submission);
+        Ok(flights.of_lane(&message.account).await?.filter(holds))
     }
 
     async fn adopt(&self, flights: &Flights) -> Result<()> {
@@ -118,8 +130,15 @@ impl Gateway {
     }
 }
 
-fn conflict(rival: Digest) -> Failure {
-    Failure::new(Code::Conflict, format!("{rival} is in flight for this lane: wait for it, and never sign a rival"))
+pub(super) fn round_of(submission: &Submission) -> u32 {
+    submission.retry.as_ref().map_or(0, |retry| retry.round)
+}
+
+pub(super) fn conflict(rival: Digest) -> Failure {
+    Failure::new(
+        Code::Conflict,
+        format!("{rival} holds this lane: see it settle or close its round, and never sign a rival"),
+    )
 }
 
 /// Finishes the flights of gateways that have died.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use fastset_index::{Parked, ParkedState, QueueLimit};
 use fastset_models::Code;
-use fastset_protocol::{Digest, Submission, Verification};
+use fastset_protocol::{Digest, Message, Submission, Verification};
 use fastset_proxy::Until;
 use fastset_setl::{Outcome, Stage};
 
@@ -27,7 +27,7 @@ impl Gateway {
             known @ Known::Parked(_) => return Ok(known),
             known => return Ok(self.progress(id, Until::Settled, terms.wait()).await?.map_or(known, Known::from)),
         };
-        let missing = match self.assess(&submission).await {
+        let missing = match self.assess(&submission.message, &submission.verifiers).await {
             Ok(outcome) => outcome.missing,
             Err(failure) => return self.moved_on_or(failure, id).await,
         };
@@ -65,7 +65,8 @@ impl Gateway {
     }
 
     async fn park(&self, submission: &Submission) -> Result<Parked> {
-        let Outcome { missing, reads_time, .. } = self.assess(submission).await?;
+        let submission = &self.without_strangers(submission).await?;
+        let Outcome { missing, reads_time, .. } = self.assess(&submission.message, &submission.verifiers).await?;
         let behind_ms = self.proxy.network().genesis().time_window.behind_ms;
         let stale_at_ms = reads_time.then(|| submission.message.time.saturating_add(behind_ms));
         let parked = self.queue.park(submission, &missing, stale_at_ms, now_ms()).await;
@@ -77,9 +78,36 @@ impl Gateway {
         Ok(self.queue.park(submission, &missing, stale_at_ms, now_ms()).await?)
     }
 
+    /// Keeps the signatures of those whom a `verify` names. Others could use up the room for the ones that are needed.
+    async fn without_strangers(&self, submission: &Submission) -> Result<Submission> {
+        let mut submission = submission.clone();
+        if !submission.verifiers.is_empty() {
+            let unmet = self.assess(&submission.message, &[]).await?.missing;
+            let named: BTreeSet<_> = unmet.into_iter().flat_map(|unmet| unmet.signers).collect();
+            submission.verifiers.retain(|verification| named.contains(&verification.address));
+        }
+        Ok(submission)
+    }
+
+    /// While a message waited, its owner may have sent a rival by another way, or have closed the round to withdraw it.
+    /// Sending it then could split the votes, so the validators are asked first.
+    async fn check_uncontested(&self, id: Digest, message: &Message) -> Result<()> {
+        let lane = self.proxy.lane(message.account).await?;
+        let detail = match lane.rivals.iter().find(|rival| rival.id != id) {
+            _ if lane.nonce != message.nonce => return Ok(()),
+            Some(rival) => format!("its owner has also sent {} for this nonce, so it was not sent", rival.id),
+            None if lane.is_closed => "its owner has closed the round to withdraw it, so it was not sent".to_owned(),
+            None => return Ok(()),
+        };
+        Err(Failure::new(Code::Conflict, detail))
+    }
+
     /// The last signatures reach the queue's disk first, and the message leaves it only once it is in the proxy's
     /// journal. So after a crash at any point the upkeep finds it, or the proxy does.
     async fn release(&self, id: Digest, submission: Submission, terms: Terms) -> Result<Known> {
+        if let Err(failure) = self.check_uncontested(id, &submission.message).await {
+            return self.moved_on_or(failure, id).await;
+        }
         let parked = self.queue.add_verifiers(&id, &submission.verifiers).await?;
         let known = match (self.forward(submission, Terms::at_once()).await, parked) {
             (Ok(known), _) => known,
@@ -98,9 +126,9 @@ impl Gateway {
     }
 
     /// Runs a message whose signatures are known to be good.
-    async fn assess(&self, submission: &Submission) -> Result<Outcome> {
-        let message = submission.message.clone();
-        let mut signers: Vec<_> = submission.verifiers.iter().map(|verification| verification.address).collect();
+    async fn assess(&self, message: &Message, verifiers: &[Verification]) -> Result<Outcome> {
+        let message = message.clone();
+        let mut signers: Vec<_> = verifiers.iter().map(|verification| verification.address).collect();
         let outcome = self.evaluate(&self.guard.admissions, move |engine, state, _| {
             signers.push(engine.signer(state, &message.account)?);
             Ok(engine.run(state, &message, Stage::Admit { signers: &signers })?)

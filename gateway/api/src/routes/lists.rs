@@ -169,7 +169,9 @@ async fn flights(
     };
     let shared = match (gateway.queue.flights(), lane) {
         (None, _) => Vec::new(),
-        (Some(shared), Some(lane)) => Vec::from_iter(shared.of_lane(&lane).await?),
+        (Some(shared), Some(lane)) => {
+            Vec::from_iter(shared.of_lane(&lane).await?.filter(crate::admission::is_seen_through))
+        }
         (Some(shared), None) => shared.list(after, i64::MAX.unsigned_abs(), limit).await?,
     };
     Ok((own, shared))

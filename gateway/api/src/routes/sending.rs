@@ -22,9 +22,12 @@ use crate::{
 
 /// Send a message
 ///
-/// The gateway runs it on its own state first, so a refused message reaches no validator and leaves its nonce free.
-/// One that lacks verifiers waits for them here. Sending again is always safe: it adds any new verifiers, and gets
-/// the present receipt. A time-out is a 202 with the status `pending`, and the gateway keeps trying.
+/// The gateway runs it on its own state first, and sends a refused message to no validator. One that lacks verifiers
+/// waits for them here. Sending again is always safe: it adds any new verifiers, and gets the present receipt.
+/// A time-out is a 202 with the status `pending`, and the gateway keeps trying.
+///
+/// A refusal does not undo a signature: whoever saw the message can send it later. So simulate before you sign, and
+/// to sign another message for the same nonce, first close the round with `POST /v1/recoveries`.
 #[utoipa::path(post, path = "/v1/messages", tag = "sending", params(SendOptions), request_body = Submission,
     responses(
         (status = 200, description = "It has settled.", body = Receipt),
@@ -86,7 +89,8 @@ pub(super) async fn submit_batch(
 /// Co-sign a message
 ///
 /// The last signature sends the message. If that finds it invalid, the answer is that error, the signature is not
-/// kept, and the message waits on. A signature that no unmet `verify` asks for is ignored.
+/// kept, and the message waits on. It is a `conflict` if validators show that the owner has closed the round, or has
+/// sent a rival. A signature that no unmet `verify` asks for is ignored.
 #[utoipa::path(post, path = "/v1/messages/{id}/verifications", tag = "sending", request_body = Verification,
     params(("id" = Digest, Path, description = "The message's id."), SendOptions),
     responses(

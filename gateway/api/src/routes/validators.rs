@@ -23,9 +23,9 @@ const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Ask validators for votes
 ///
-/// Steps 3 and 4 alone. The gateway checks the message and refuses a rival of one in flight, but keeps no record of
-/// it and does not finish the job: a vote holds the nonce until you send the certificate. Never ask for votes on
-/// two messages with one nonce.
+/// Steps 3 and 4 alone. The gateway checks the message and records it, and from then on refuses its rivals for that
+/// nonce and round. It does not finish the job: the nonce is held until you send the certificate, or the message
+/// itself, or close the round and retry.
 #[utoipa::path(post, path = "/v1/votes", tag = "validators", params(VoteOptions), request_body = Submission,
     responses(
         (status = 200, description = "Each validator's checked vote, or its refusal.", body = Votes),
@@ -44,8 +44,7 @@ pub(super) async fn request_votes(
         Some(validator) => index_of(&gateway, &validator).map(|index| index..index + 1)?,
         None => 0..validators.len(),
     };
-    gateway.check(&submission).await?;
-    gateway.check_no_shared_rival(&submission).await?;
+    gateway.reserve_for_votes(&submission).await?;
     let proposal = Arc::new(Proposal::from(submission));
     let answers = join_all(asked.clone().map(|index| vote(&gateway, index, &proposal))).await;
     let mut votes =

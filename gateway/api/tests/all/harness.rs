@@ -12,11 +12,11 @@ use std::{
 
 use fastset_api::{Api, FaucetSettings, Settings};
 use fastset_index::{Index, Location, Queue, QueueLimits};
-use fastset_models::{Code, Problem, Receipt, Status};
+use fastset_models::{Code, LaneStatus, Problem, Receipt, Status};
 use fastset_net::{Server, ServerLimits};
 use fastset_protocol::{Address, Allocation, Digest, Genesis, Message, Network, SecretKey, Submission, Verification};
 use fastset_proxy::{Limits, Proxy};
-use fastset_validator::{BoxFuture, Link, LinkError, Request, Validator};
+use fastset_validator::{Answer, BoxFuture, Link, LinkError, Request, Validator, Work};
 use reqwest::{RequestBuilder, header::HeaderMap};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
@@ -121,6 +121,14 @@ impl World {
         Self::start(settings, change, None).await
     }
 
+    /// A network of this many validators, of which one may be faulty.
+    pub async fn of(size: u8) -> Self {
+        Self::with(development(), |genesis| {
+            *genesis = Genesis::new((100..100 + size).map(address), genesis.balances.clone());
+        })
+        .await
+    }
+
     /// Its gateways share the PostgreSQL database at this URL.
     pub async fn on_postgres(url: String) -> Self {
         Self::start(development(), |_| {}, Some(url)).await
@@ -137,7 +145,7 @@ impl World {
             let validator = Validator::start(&place, network.clone(), key(number), Limits::default()).unwrap();
             Arc::new(Wire { validator, is_cut: false.into() })
         };
-        let site = Site { wires: (100..104).map(start).collect(), folder, database };
+        let site = Site { wires: (100..).take(network.committee().size()).map(start).collect(), folder, database };
         Self { gateway: Gateway::start(&site, "first", settings).await, site }
     }
 
@@ -151,6 +159,13 @@ impl World {
         gateway.stop().await;
         site.wires.iter().for_each(|wire| wire.is_cut.store(false, Ordering::Relaxed));
         Self { gateway: Gateway::start(&site, "first", development()).await, site }
+    }
+
+    /// Gets a validator's vote with no gateway's knowledge.
+    pub async fn vote_directly(&self, validator: usize, submission: &Submission) {
+        let work = Work { proposals: vec![Arc::new(submission.clone().into())], ..Work::default() };
+        let reply = self.site.wires[validator].validator.call(Request::Work(work)).await.unwrap();
+        assert!(matches!(&reply, fastset_validator::Reply::Work(done) if matches!(done.proposals[0], Answer::Vote(_))));
     }
 
     /// Cuts the links to these validators, and mends the others.
@@ -271,6 +286,10 @@ impl Gateway {
 
     pub async fn cosign(&self, id: Digest, verifier: u8) -> Reply {
         self.post(&format!("/v1/messages/{id}/verifications?{PATIENT}"), &Verification::sign(&id, &key(verifier))).await
+    }
+
+    pub async fn lane(&self, owner: u8) -> LaneStatus {
+        self.get(&format!("/v1/accounts/{}/lane", address(owner))).await.ok()
     }
 
     pub async fn status(&self, id: Digest) -> Status {

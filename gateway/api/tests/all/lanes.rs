@@ -1,15 +1,7 @@
-use fastset_models::{Code, LaneState, LaneStatus, Recovery, RecoveryChoice, Status, ValidatorLane, Votes};
+use fastset_models::{Code, LaneState, Recovery, RecoveryChoice, Status, ValidatorLane, Votes};
 use fastset_protocol::{Certificate, Close, Retry, Submission};
 
 use crate::harness::*;
-
-async fn lane(gateway: &Gateway, owner: u8) -> LaneStatus {
-    gateway.get(&format!("/v1/accounts/{}/lane", address(owner))).await.ok()
-}
-
-async fn vote(gateway: &Gateway, validator: u8, submission: &Submission) -> Votes {
-    gateway.post(&format!("/v1/votes?validator={}", address(validator)), submission).await.ok()
-}
 
 #[tokio::test]
 async fn a_client_can_be_its_own_proxy() {
@@ -39,11 +31,11 @@ async fn a_client_can_be_its_own_proxy() {
 #[tokio::test]
 async fn a_split_lane_is_recovered_where_that_is_safe_and_named_as_lost_where_not() {
     let world = World::new().await;
-    assert_eq!(lane(&world, 1).await.state, LaneState::Free);
-    for validator in 100..104 {
-        vote(&world, validator, &world.sign(1, &pay(2, validator.into())).await).await;
+    assert_eq!(world.lane(1).await.state, LaneState::Free);
+    for validator in 0..4 {
+        world.vote_directly(validator, &world.sign(1, &pay(2, validator as u128)).await).await;
     }
-    let locked = lane(&world, 1).await;
+    let locked = world.lane(1).await;
     assert_eq!((locked.state, locked.rivals.len(), locked.rivals[0].voters.len()), (LaneState::Locked, 4, 1));
     let close = |owner, signer| Close::sign(&world.network.id(), address(owner), 0, locked.round, &key(signer));
     world.post("/v1/recoveries", &close(1, 2)).await.problem(Code::BadSignature);
@@ -54,10 +46,22 @@ async fn a_split_lane_is_recovered_where_that_is_safe_and_named_as_lost_where_no
     assert_eq!(world.submit(&retry).await.receipt(Status::Settled).certificate.unwrap().round, 1);
 
     let rivals = [world.sign(2, &pay(3, 1)).await, world.sign(2, &pay(3, 2)).await];
-    for validator in 100..104 {
-        vote(&world, validator, &rivals[usize::from(validator % 2)]).await;
+    for validator in 0..4 {
+        world.vote_directly(validator, &rivals[validator % 2]).await;
     }
-    assert_eq!(lane(&world, 2).await.state, LaneState::Unrecoverable);
+    assert_eq!(world.lane(2).await.state, LaneState::Unrecoverable);
     let recovery: Recovery = world.post("/v1/recoveries", &close(2, 2)).await.ok();
     assert_eq!((recovery.choice, recovery.candidates.len()), (RecoveryChoice::Contested, 2));
+}
+
+#[tokio::test]
+async fn a_lane_is_free_only_by_the_word_of_a_quorum() {
+    let world = World::new().await;
+    world.cut(&[3]);
+    let lane = world.lane(1).await;
+    assert_eq!((lane.state, lane.silent), (LaneState::Free, vec![address(103)]));
+    world.cut(&[2, 3]);
+    let lane = world.lane(1).await;
+    assert_eq!((lane.state, lane.silent.len()), (LaneState::Locked, 2));
+    assert!(lane.advice.contains("Too few validators"), "{}", lane.advice);
 }

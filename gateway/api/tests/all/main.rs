@@ -11,6 +11,7 @@ mod payments;
 #[path = "../../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
 mod problems;
+mod rivals;
 mod shared;
 mod verifiers;
 mod watching;

@@ -1,17 +1,20 @@
-//! Taking a message: it is run on the follower first, so one that is refused reaches no validator and holds no nonce.
+//! Taking a message: it is run on the follower first, so one that is refused is sent to no validator.
 
 use std::sync::Arc;
 
-use fastset_protocol::{Address, MAX_VERIFIERS, Verification};
+use fastset_protocol::Address;
 use fastset_validator::{Code, Place, Proposal, Refusal, Standing, StoreError};
 
 use super::Core;
 use crate::flight::{Flight, Journalled};
 
-/// Whether a message that passes is to be sent on.
+/// What is to become of a message that passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Intent {
+    /// The proxy sends it, and sees it through.
     Forward,
+    /// The caller sends it, and the proxy only keeps its rivals out.
+    Reserve,
     Check,
 }
 
@@ -24,6 +27,15 @@ impl Core {
     /// What [`Core::submit`] would answer.
     pub fn check(&mut self, proposals: &[Arc<Proposal>], now_ms: u64) -> Result<Vec<Result<(), Refusal>>, StoreError> {
         self.admit_all(proposals, Intent::Check, now_ms)
+    }
+
+    /// Checks each message, and bars the rivals of those that pass. After the next turn the caller may send them.
+    pub fn reserve(
+        &mut self,
+        proposals: &[Arc<Proposal>],
+        now_ms: u64,
+    ) -> Result<Vec<Result<(), Refusal>>, StoreError> {
+        self.admit_all(proposals, Intent::Reserve, now_ms)
     }
 
     fn admit_all(
@@ -49,8 +61,9 @@ impl Core {
     ) -> Result<Result<(), Refusal>, StoreError> {
         let (slot, place) = (proposal.signed.slot(), proposal.signed.slot().place());
         if slot.nonce < self.replica.account(&slot.account)?.nonce {
-            let is_known = self.replica.standing(&slot)? == Standing::Settled || self.progress(&slot.id)?.is_some();
-            if is_known {
+            // A superseded message has a receipt, but must not be sent again.
+            let has_settled = self.replica.standing(&slot)? == Standing::Settled;
+            if has_settled || intent != Intent::Reserve && self.progress(&slot.id)?.is_some() {
                 return Ok(Ok(()));
             }
         }
@@ -60,22 +73,35 @@ impl Core {
             self.send_again(place);
         }
         if let Some(flight) = self.journal.get(&place).filter(|flight| !is_later_round(flight, proposal)) {
-            if !flight.messages().any(|signed| signed.id() == slot.id) {
+            let is_repeat = match intent {
+                Intent::Forward | Intent::Check => flight.messages().any(|signed| signed.id() == slot.id),
+                Intent::Reserve => flight.is_sending(proposal),
+            };
+            if !is_repeat {
                 let holder = flight.holder().unwrap_or(slot.id);
                 let detail =
                     format!("{holder} is in flight for nonce {}: wait for it, and never sign a rival", slot.nonce);
                 return Ok(Err(Refusal::new(Code::Conflict, detail)));
             }
             if intent == Intent::Forward {
-                self.add_verifiers(proposal);
+                self.add_verifiers(proposal, sender, now_ms)?;
             }
             return Ok(Ok(()));
+        }
+        if let Some(held) = self.reservation(place)?.filter(|held| held.bars(proposal)) {
+            let detail = format!(
+                "votes were asked for {} in round {} of nonce {}: send that message, or close the round",
+                held.id, held.round, held.nonce
+            );
+            return Ok(Err(Refusal::new(Code::Conflict, detail)));
         }
         if let Err(refusal) = room.and(self.replica.validate(proposal, sender, now_ms)?) {
             return Ok(Err(refusal));
         }
-        if intent == Intent::Forward {
-            self.forward(proposal, now_ms);
+        match intent {
+            Intent::Forward => self.forward(proposal, now_ms),
+            Intent::Reserve => self.reservations.record(self.replica.draft(), proposal)?,
+            Intent::Check => {}
         }
         Ok(Ok(()))
     }
@@ -106,25 +132,6 @@ impl Core {
         if self.journal.count() == 1 {
             let is_free = |validator: usize| self.peers[validator].outbox.is_free();
             self.head_start.give_to_quorum(self.replica.committee(), is_free, now_ms);
-        }
-    }
-
-    /// A validator whose state asks for other signers than the follower's may vote once it is shown more.
-    fn add_verifiers(&mut self, repeat: &Proposal) {
-        let place = repeat.signed.slot().place();
-        let flight = self.journal.get(&place).filter(|flight| flight.proof.is_none());
-        let Some(row) = flight.and_then(|flight| flight.attempt.as_ref()).map(|attempt| &attempt.row) else { return };
-        let known = &row.proposal.verifiers;
-        let is_new = |new: &&Verification| known.iter().all(|old| old.address != new.address);
-        let verifiers: Vec<_> =
-            known.iter().chain(repeat.verifiers.iter().filter(is_new)).take(MAX_VERIFIERS).copied().collect();
-        if row.proposal.signed.id() == repeat.signed.id() && verifiers.len() > known.len() {
-            let row = Journalled {
-                proposal: Arc::new(Proposal { verifiers, ..Proposal::clone(&row.proposal) }),
-                ..row.clone()
-            };
-            self.journal.record(self.replica.draft(), row);
-            self.send_again(place);
         }
     }
 }

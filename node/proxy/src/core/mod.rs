@@ -2,6 +2,7 @@
 
 mod admit;
 mod confirm;
+mod verifiers;
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -16,6 +17,7 @@ use crate::{
     head_start::HeadStart,
     journal::Journal,
     outbox::Outbox,
+    reservations::{Reservation, Reservations},
 };
 
 /// How often the flights in trouble are looked over.
@@ -57,6 +59,7 @@ pub struct Core {
     replica: Replica,
     limits: Limits,
     journal: Journal,
+    reservations: Reservations,
     peers: Vec<Peer>,
     /// Flights that some validator has refused or not held, and that are sent again when their timers are due.
     troubled: BTreeSet<Place>,
@@ -86,10 +89,19 @@ impl Core {
             })
         };
         let peers = (0..size).map(peer).collect::<Result<_, StoreError>>()?;
-        let (troubled, review, rotation) =
-            (BTreeSet::new(), Backoff::new(REVIEW_EVERY_MS), Backoff::new(ROTATE_EVERY_MS));
-        let (head_start, decided) = (HeadStart::new(), Vec::new());
-        Ok(Self { replica, limits, journal, peers, troubled, review, rotation, head_start, decided, hurries: 1 })
+        Ok(Self {
+            reservations: Reservations::load(replica.draft())?,
+            replica,
+            limits,
+            journal,
+            peers,
+            troubled: BTreeSet::new(),
+            review: Backoff::new(REVIEW_EVERY_MS),
+            rotation: Backoff::new(ROTATE_EVERY_MS),
+            head_start: HeadStart::new(),
+            decided: Vec::new(),
+            hurries: 1,
+        })
     }
 
     /// The follower.
@@ -130,6 +142,7 @@ impl Core {
         let settled: Vec<Slot> = self.replica.uncommitted().iter().map(|one| one.certified.signed.slot()).collect();
         for slot in settled {
             self.journal.finish(self.replica.draft(), slot.place(), slot.id);
+            self.reservations.finish(self.replica.draft(), slot.place())?;
         }
         let settled = self.replica.commit(now_ms)?;
         for (validator, Peer { outbox, .. }) in self.peers.iter_mut().enumerate() {
@@ -169,6 +182,10 @@ impl Core {
             Some(flight) => Ok(flight.holder().and_then(|id| flight.progress(&id, self.replica.committee()))),
             None => self.journal.parked(self.replica.draft(), *place),
         }
+    }
+
+    pub(crate) fn reservation(&mut self, place: Place) -> Result<Option<Reservation>, StoreError> {
+        self.reservations.get(self.replica.draft(), place)
     }
 
     pub fn flight_count(&self) -> usize {
