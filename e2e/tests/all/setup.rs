@@ -22,6 +22,21 @@ async fn init_keeps_keys_private_and_overwrites_nothing() {
 }
 
 #[tokio::test]
+async fn init_says_why_real_money_needs_six_validators() {
+    let folder = tempfile::tempdir().unwrap();
+    let init = async |name: &str, flags: &[&str]| {
+        run(&[&["init", text(&folder.path().join(name))], flags].concat()).await.success()
+    };
+    let by_default = init("default", &[]).await;
+    for words in ["n = 4", "--validators 6", "hidden certificate"] {
+        assert!(by_default.contains(words), "{by_default}");
+    }
+    assert!(init("seven", &["--validators", "7"]).await.contains("--validators 11"));
+    assert!(!init("six", &["--validators", "6"]).await.contains("real money"));
+    assert!(!init("development", &["--dev"]).await.contains("real money"));
+}
+
+#[tokio::test]
 async fn an_operator_joins_a_genesis_by_its_public_address_alone() {
     let folder = tempfile::tempdir().unwrap();
     let path = |name: &str| text(&folder.path().join(name)).to_owned();

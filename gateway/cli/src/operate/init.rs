@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use fastset_net::Networks;
-use fastset_protocol::{Allocation, Fees, Genesis, MAX_VALIDATORS, Network, SecretKey};
+use fastset_protocol::{Allocation, Committee, Fees, Genesis, MAX_VALIDATORS, Network, SecretKey};
 
 use super::genesis::{self, Rules};
 use crate::{
@@ -86,12 +86,30 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     genesis::write(&path("genesis.json"), &network)?;
 
     genesis::describe(&network);
+    if let Some(advice) = size_advice(network.committee()).filter(|_| !args.dev) {
+        say!("\n{advice}");
+    }
     say!("\nAll the money is with {}, whose key is {}.", funded.address(), path(args.funded_key()).display());
     say!("Start each of these:\n");
     (0..count)
         .for_each(|index| say!("  fastset validator --config {}", path(&format!("validator-{index}.toml")).display()));
     say!("  fastset gateway --config {}", path("gateway.toml").display());
     Ok(ExitCode::SUCCESS)
+}
+
+/// Why a committee of fewer than 5f + 1 is unfit for real money.
+fn size_advice(committee: &Committee) -> Option<String> {
+    let size = committee.size();
+    let faults = committee.faults().max(1);
+    let needed = 5 * faults + 1;
+    (size < needed).then(|| {
+        format!(
+            "For real money, make the network again with --validators {needed}: a committee can never be changed.\n\
+             Six validators are needed for one fault, and 5f + 1 for f. With fewer, two messages for one nonce can\n\
+             split the votes so that either may have a hidden certificate. No recovery is safe then, and the\n\
+             account's money is locked for good."
+        )
+    })
 }
 
 fn ensure_unused(folder: &Path) -> anyhow::Result<()> {
