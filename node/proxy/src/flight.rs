@@ -85,10 +85,6 @@ impl Attempt {
         (self.votes.signed.id(), self.votes.round) == (proposal.signed.id(), proposal.round())
     }
 
-    pub(crate) fn has_vote_of(&self, validator: usize) -> bool {
-        self.voters.has(validator)
-    }
-
     /// Step 5: counts a vote if it is good and this validator's own, and gives the certificate once there is a quorum.
     pub(crate) fn add_vote(
         &mut self,
@@ -159,6 +155,14 @@ impl Flight {
     /// The message that holds the nonce: the certified one, or else the one being tried.
     pub(crate) fn holder(&self) -> Option<Digest> {
         self.messages().last().map(|signed| signed.id())
+    }
+
+    /// Whether this validator has yet to hold the certificate, or with none, to vote.
+    pub(crate) fn awaits(&self, validator: usize) -> bool {
+        match &self.proof {
+            Some(proof) => !proof.holders.has(validator),
+            None => self.attempt.as_ref().is_some_and(|attempt| !attempt.voters.has(validator)),
+        }
     }
 
     /// Whether this is the certified message, or else the very message and round being tried.

@@ -25,6 +25,7 @@ mod recovery;
 mod reservations;
 mod survey;
 mod thread;
+mod work_log;
 
 use fastset_protocol::Address;
 pub use fastset_validator::Limits;
@@ -41,6 +42,7 @@ pub use self::core::{Channel, Core, Turn};
 #[non_exhaustive]
 pub struct Health {
     pub address: Address,
+    /// Whether it has answered lately, and every message in flight can be brought to it.
     pub reachable: bool,
     /// The length of its settled log, by its own word.
     pub height: u64,

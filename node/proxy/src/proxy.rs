@@ -88,6 +88,7 @@ impl Proxy {
             waiters: Default::default(),
             swept_at: Instant::now(),
             progress: Default::default(),
+            work_logs: vec![Default::default(); links.len()],
         };
         let worker = Worker::start("proxy", limits.queued_bytes, move |inputs, own| thread.turn(inputs, own))?;
         Ok(Self(Arc::new(Running { worker, reader, network, engine, links, limits, height, board })))

@@ -7,7 +7,7 @@ use std::{
 
 use fastset_protocol::Digest;
 use fastset_validator::{
-    Certified, Limits, Link, Proposal, Refusal, Reply, StoreError,
+    Certified, Limits, Link, LinkError, Proposal, Refusal, Reply, StoreError,
     worker::{SyncProgress, TICK, Worker, now_ms},
 };
 use foldhash::HashMap;
@@ -16,7 +16,7 @@ use tokio::{
     sync::{oneshot, watch},
 };
 
-use crate::{Channel, Core, Health, Progress, Until};
+use crate::{Channel, Core, Health, Progress, Until, work_log::WorkLog};
 
 /// How often waits are checked for their deadlines, and the figures for others are renewed.
 const SWEEP_EVERY: Duration = Duration::from_millis(50);
@@ -43,7 +43,7 @@ pub(crate) enum Input {
     /// Runs when all is committed, so that it sees nothing that a crash could undo.
     Read(Task),
     Hurry(oneshot::Sender<u64>),
-    Replied(usize, Channel, Option<Reply>),
+    Replied(usize, Channel, Result<Reply, LinkError>),
 }
 
 /// What other threads can see without asking.
@@ -65,6 +65,8 @@ pub(crate) struct Thread {
     pub waiters: HashMap<Digest, Vec<Waiter>>,
     pub swept_at: Instant,
     pub progress: SyncProgress,
+    /// One for each validator.
+    pub work_logs: Vec<WorkLog>,
 }
 
 impl Thread {
@@ -98,7 +100,7 @@ impl Thread {
                 Input::Watch(id, waiter) => arrivals.push((id, waiter, Ok(()))),
                 Input::Read(task) => reads.push(task),
                 Input::Hurry(answer) => drop(answer.send(self.core.hurry())),
-                Input::Replied(validator, channel, reply) => self.core.replied(validator, channel, reply, now_ms)?,
+                Input::Replied(validator, channel, reply) => self.replied(validator, channel, reply, now_ms)?,
             }
         }
         let admitted = self.core.submit(&submitted, now_ms)?.into_iter().zip(submitters).zip(&submitted);
@@ -108,7 +110,7 @@ impl Thread {
 
         let turn = self.core.turn(now_ms)?;
         for (validator, channel, request) in turn.requests {
-            let to_input = move |reply: Result<Reply, _>| Input::Replied(validator, channel, reply.ok());
+            let to_input = move |reply| Input::Replied(validator, channel, reply);
             own.call(&self.runtime, (self.links[validator].clone(), request), self.limits.timeout_ms, to_input);
         }
         // The height rises before anyone hears of a settlement, so a read that follows the news waits for the index.
@@ -131,6 +133,23 @@ impl Thread {
         reads.into_iter().try_for_each(|task| task(&mut self.core))?;
         self.sweep(now_ms)?;
         Ok(turn.due_in_ms.map_or(TICK, Duration::from_millis))
+    }
+
+    fn replied(
+        &mut self,
+        validator: usize,
+        channel: Channel,
+        reply: Result<Reply, LinkError>,
+        now_ms: u64,
+    ) -> Result<(), StoreError> {
+        if let (Channel::Work, Err(error)) = (channel, &reply) {
+            self.work_logs[validator].note_failure(error.clone());
+            if matches!(error, LinkError::TooLarge(_)) {
+                self.core.refused_as_too_large(validator, now_ms);
+                return Ok(());
+            }
+        }
+        self.core.replied(validator, channel, reply.ok(), now_ms)
     }
 
     fn wait(&mut self, id: Digest, waiter: Waiter) -> Result<(), StoreError> {
@@ -184,6 +203,7 @@ impl Thread {
         for (index, health) in self.core.health(now_ms).enumerate() {
             metrics::gauge!("fastset_validator_reachable", "validator" => index.to_string())
                 .set(u8::from(health.reachable));
+            self.work_logs[index].note(index, self.core.is_blocked(index, now_ms), health.reachable, now);
         }
         let mut due = Vec::new();
         self.waiters.retain(|id, waiters| {

@@ -31,6 +31,9 @@ pub struct Pull {
     page: VecDeque<Slot>,
     /// How many of the page were missing at the last fetch. Another fetch needs fewer.
     missing: usize,
+    /// The most that one fetch asks for. It halves when one fails, as a reverse proxy or a slow line may pass only
+    /// small ones, and doubles with each page that is done.
+    fetch_limit: usize,
     /// The length of the peer's log, by its own word.
     peer_height: u64,
     /// The last hurry, the last that a listing was sent for, and the last that has been met.
@@ -43,8 +46,19 @@ pub struct Pull {
 
 impl Pull {
     pub fn new(peer: usize) -> Self {
-        let (phase, timer, page) = (Phase::Resting, Backoff::new(LONGEST_BACKOFF_MS), VecDeque::new());
-        Self { peer, phase, timer, page, missing: usize::MAX, peer_height: 0, hurry: 1, listed: 0, met: 0, goal: None }
+        Self {
+            peer,
+            phase: Phase::Resting,
+            timer: Backoff::new(LONGEST_BACKOFF_MS),
+            page: VecDeque::new(),
+            missing: usize::MAX,
+            fetch_limit: MAX_SLOTS,
+            peer_height: 0,
+            hurry: 1,
+            listed: 0,
+            met: 0,
+            goal: None,
+        }
     }
 
     pub fn peer_height(&self) -> u64 {
@@ -86,6 +100,7 @@ impl Pull {
         let from = replica.prefix(self.peer);
         if self.phase != Phase::Resting && self.page.is_empty() {
             self.phase = Phase::Resting;
+            self.fetch_limit = (2 * self.fetch_limit).min(MAX_SLOTS);
             self.timer.succeed(if moved >= MAX_SLOTS / 2 || moved > 0 && self.goal.is_some() {
                 0
             } else {
@@ -137,6 +152,7 @@ impl Pull {
             self.timer.succeed(now_ms + POLL_MS);
         } else if missing.len() < self.missing {
             (self.phase, self.missing) = (Phase::Fetching, missing.len());
+            missing.truncate(self.fetch_limit);
             return Ok(Some(Request::Fetch(missing)));
         } else {
             self.fail(now_ms);
@@ -157,6 +173,10 @@ impl Pull {
             (Phase::Fetching, Some(Reply::Certificates(certificates))) if certificates.len() <= self.missing => {
                 self.phase = Phase::Answered;
                 return certificates;
+            }
+            (Phase::Fetching, None) => {
+                self.fetch_limit = self.fetch_limit.min(self.missing).div_ceil(2);
+                self.fail(now_ms);
             }
             _ => self.fail(now_ms),
         }

@@ -34,6 +34,9 @@ pub enum LinkError {
     Stopped,
     #[error("the exchange is malformed: {0}")]
     Malformed(String),
+    /// The request had this many bytes. A smaller one may pass.
+    #[error("a request of {0} bytes was refused for its size: let any reverse proxy pass bodies of 16 MiB")]
+    TooLarge(usize),
 }
 
 /// A read that the validator's store fails is answered by [`Reply::Refused`].

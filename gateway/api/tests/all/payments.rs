@@ -63,6 +63,7 @@ async fn without_a_quorum_a_message_is_pending_and_outlives_its_client_and_a_res
     world.cut(&[]);
     // It was not yet sent when its client hung up.
     world.await_settled(batch.submissions[4].message.id()).await;
+    world.await_settled(id).await;
 
     world.cut(&[0, 1]);
     let id = world.post("/v1/messages?wait=0", &world.sign(1, &pay(2, 1)).await).await.receipt(Status::Pending).id;

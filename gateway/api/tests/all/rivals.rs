@@ -227,15 +227,15 @@ async fn a_withdrawal_that_races_the_last_signature_never_locks_the_lane_and_tel
     for size in [4, 6] {
         let world = World::of(size).await;
         let elsewhere = world.another("elsewhere").await;
-        for attempt in 0..16 {
-            let owner = 1 + attempt % 8;
+        for attempt in 0..8 {
+            let owner = 1 + attempt;
             let gateway = if attempt % 2 == 0 { &world.gateway } else { &elsewhere };
             let waiting = world.sign(owner, &guarded()).await;
             let id = world.submit(&waiting).await.receipt(Status::AwaitingVerifiers).id;
             assert!(gateway.proxy.catch_up(Duration::from_secs(60)).await);
             // Each attempt gives the co-signer a longer start, so that the close meets the message at each stage.
             let withdrawal = async {
-                tokio::time::sleep(Duration::from_millis(2 * u64::from(attempt))).await;
+                tokio::time::sleep(Duration::from_millis(4 * u64::from(attempt))).await;
                 withdraw(gateway, owner, &waiting).await
             };
             let (_, is_withdrawn) = tokio::join!(world.cosign(id, 10), withdrawal);

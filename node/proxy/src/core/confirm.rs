@@ -3,10 +3,15 @@
 use std::sync::Arc;
 
 use fastset_protocol::CertificateError;
-use fastset_validator::{Answer, Certified, Code, Origin, Place, Proposal, Refusal, Reply, StoreError, Taken};
+use fastset_validator::{
+    Answer, Certified, Code, MAX_SLOTS, Origin, Place, Proposal, Refusal, Reply, Slot, StoreError, Taken,
+};
 
 use super::{Core, Peer, REVIEW_EVERY_MS, ROTATE_EVERY_MS, ROTATED_AT_ONCE};
-use crate::flight::{Members, Proof};
+use crate::{
+    flight::{Members, Proof},
+    outbox::Failure,
+};
 
 impl Core {
     pub(super) fn handle_work(
@@ -22,7 +27,7 @@ impl Core {
         };
         for (certified, taken) in work.certificates.iter().zip(done.certificates) {
             match taken {
-                Taken::Held => self.add_holder(validator, certified, now_ms)?,
+                Taken::Held => self.add_holder(validator, certified.signed.slot(), now_ms)?,
                 Taken::NoRoom | Taken::Invalid => self.note_trouble(certified.signed.slot().place(), now_ms),
             }
         }
@@ -30,6 +35,18 @@ impl Core {
             self.handle_answer(validator, proposal, answer, is_up_to_date, now_ms)?;
         }
         Ok(())
+    }
+
+    /// Takes the news that a request on [`Channel::Work`](super::Channel::Work) was refused for its size. Call this in
+    /// place of [`Core::replied`].
+    pub fn refused_as_too_large(&mut self, validator: usize, now_ms: u64) {
+        let Some(place) = self.peers[validator].outbox.failed(Failure::TooLarge, now_ms) else { return };
+        if let Some(attempt) = self.journal.get_mut(&place).and_then(|flight| flight.attempt.as_mut()) {
+            let detail =
+                "the way to this validator passes no request as large as the message: the gateway keeps trying";
+            attempt.add_refusal(validator, Refusal::new(Code::TooLarge, detail), false);
+        }
+        self.note_trouble(place, now_ms);
     }
 
     fn handle_answer(
@@ -73,6 +90,9 @@ impl Core {
         reply: Option<Reply>,
         now_ms: u64,
     ) -> Result<(), StoreError> {
+        if let Some(Reply::Log { slots, .. }) = &reply {
+            self.add_holder_by_log(validator, slots, now_ms)?;
+        }
         let Peer { pull, pulled, .. } = &mut self.peers[validator];
         let certificates = pull.replied(reply, now_ms);
         pulled.retain(|(place, _)| self.journal.get(place).is_some());
@@ -91,7 +111,17 @@ impl Core {
             bytes += certified.weight_bytes();
             self.peers[validator].pulled.push((certified.signed.slot().place(), certified.weight_bytes()));
             self.confirm(certified.clone())?;
-            self.add_holder(validator, &certified, now_ms)?;
+            self.add_holder(validator, certified.signed.slot(), now_ms)?;
+        }
+        Ok(())
+    }
+
+    /// A validator that cannot be brought a certificate may have got it by another way. Its log then says so.
+    fn add_holder_by_log(&mut self, validator: usize, slots: &[Slot], now_ms: u64) -> Result<(), StoreError> {
+        for slot in slots.iter().take(MAX_SLOTS) {
+            if self.peers[validator].outbox.is_blocked(&slot.place()) {
+                self.add_holder(validator, *slot, now_ms)?;
+            }
         }
         Ok(())
     }
@@ -151,10 +181,10 @@ impl Core {
         Ok(agrees)
     }
 
-    fn add_holder(&mut self, validator: usize, certified: &Certified, now_ms: u64) -> Result<(), StoreError> {
-        let place = certified.signed.slot().place();
+    fn add_holder(&mut self, validator: usize, slot: Slot, now_ms: u64) -> Result<(), StoreError> {
+        let place = slot.place();
         let proof = self.journal.get_mut(&place).and_then(|flight| flight.proof.as_mut());
-        let Some(proof) = proof.filter(|proof| proof.certified.signed.id() == certified.signed.id()) else {
+        let Some(proof) = proof.filter(|proof| proof.certified.signed.id() == slot.id) else {
             return Ok(());
         };
         proof.holders.set(validator, true);
@@ -228,8 +258,6 @@ impl Core {
 
     /// Queues a flight for each validator that has not yet voted for it, or does not hold its certificate.
     pub(super) fn send_again(&mut self, place: Place) {
-        if let Some(flight) = self.journal.get(&place) {
-            self.peers.iter_mut().for_each(|peer| peer.outbox.push_flight(flight, &self.journal, &self.replica));
-        }
+        self.peers.iter_mut().for_each(|peer| peer.outbox.push_flight(&place, &self.journal, &self.replica));
     }
 }

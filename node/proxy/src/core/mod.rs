@@ -25,7 +25,7 @@ const REVIEW_EVERY_MS: u64 = 50;
 /// How often parked flights are brought back while there is room, and how many at a time.
 const ROTATE_EVERY_MS: u64 = 2000;
 const ROTATED_AT_ONCE: usize = 256;
-/// A validator counts as reachable for this long after a good reply. Its log is polled far more often.
+/// A validator counts as answering for this long after a good reply. Its log is polled far more often.
 const REACHABLE_FOR_MS: u64 = 5000;
 
 /// Each validator has one request out on each channel, so catching up never delays votes.
@@ -53,6 +53,12 @@ struct Peer {
     /// The certificates that its pull has brought and that may not have settled yet, with their weights.
     pulled: Vec<(Place, usize)>,
     heard_at_ms: Option<u64>,
+}
+
+impl Peer {
+    fn answers(&self, now_ms: u64) -> bool {
+        self.heard_at_ms.is_some_and(|heard| now_ms.abs_diff(heard) < REACHABLE_FOR_MS)
+    }
 }
 
 pub struct Core {
@@ -117,7 +123,10 @@ impl Core {
         reply: Option<Reply>,
         now_ms: u64,
     ) -> Result<(), StoreError> {
-        self.peers[validator].heard_at_ms = reply.is_some().then_some(now_ms);
+        // The outbox keeps count of the work that fails.
+        if reply.is_some() || channel == Channel::Pull {
+            self.peers[validator].heard_at_ms = reply.is_some().then_some(now_ms);
+        }
         match channel {
             Channel::Work => self.handle_work(validator, reply, now_ms),
             Channel::Pull => self.handle_pull(validator, reply, now_ms),
@@ -211,10 +220,16 @@ impl Core {
         Pull::behind(self.peers.iter().map(|peer| &peer.pull), &self.replica)
     }
 
+    /// Whether a validator answers, and yet some message cannot be brought to it.
+    pub(crate) fn is_blocked(&self, validator: usize, now_ms: u64) -> bool {
+        let peer = &self.peers[validator];
+        peer.answers(now_ms) && peer.outbox.is_failing(&self.journal)
+    }
+
     pub fn health(&self, now_ms: u64) -> impl Iterator<Item = Health> {
         self.peers.iter().zip(self.replica.committee().validators()).map(move |(peer, &address)| Health {
             address,
-            reachable: peer.heard_at_ms.is_some_and(|heard| now_ms.abs_diff(heard) < REACHABLE_FOR_MS),
+            reachable: peer.answers(now_ms) && !peer.outbox.is_failing(&self.journal),
             height: peer.pull.peer_height(),
             latency_ms: peer.outbox.latency_ms,
         })

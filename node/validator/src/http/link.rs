@@ -20,8 +20,10 @@ const MAX_PROBLEM_BYTES: usize = 16 * 1024;
 /// JSON may take six bytes for one of a message.
 const MAX_LOG_PAGE_BYTES: usize = 3 * MAX_EXCHANGE_BYTES;
 const MAX_QUOTED_CHARS: usize = 300;
+/// A connection that is lost under a shorter request is not put down to the request's size.
+const LARGE_REQUEST_BYTES: usize = 16 * 1024;
 
-/// One validator at a URL. Each call is one request, with a deadline and a bounded reply, and is never repeated.
+/// One validator at a URL. Each call has a deadline and a bounded reply, and is never repeated.
 #[derive(Clone, Debug)]
 pub struct HttpLink {
     client: Client,
@@ -85,16 +87,36 @@ impl HttpLink {
     }
 
     async fn post(&self, url: &Url, body: Vec<u8>) -> Result<Vec<u8>, LinkError> {
-        let request = self.client.post(url.clone()).timeout(self.timeout).body(body);
-        let request = request.header(CONTENT_TYPE, BINARY).header(ADDRESSEE_HEADER, self.addressee.clone());
-        let response = request.send().await.map_err(failed)?;
-        if response.status() != StatusCode::OK {
-            return Err(refused(response).await);
+        let bytes = body.len();
+        let response = match self.send(url, body).await {
+            Ok(response) => response,
+            Err(error) if self.was_cut_for_size(&error, bytes).await => return Err(LinkError::TooLarge(bytes)),
+            Err(error) => return Err(failed(error)),
+        };
+        match response.status() {
+            StatusCode::OK => {}
+            StatusCode::PAYLOAD_TOO_LARGE => return Err(LinkError::TooLarge(bytes)),
+            _ => return Err(refused(response).await),
         }
         read_bounded(response, MAX_EXCHANGE_BYTES).await.map_err(|error| match error {
             BodyError::Transport(error) => failed(error),
             other => LinkError::Malformed(other.to_string()),
         })
+    }
+
+    async fn send(&self, url: &Url, body: Vec<u8>) -> reqwest::Result<reqwest::Response> {
+        let request = self.client.post(url.clone()).timeout(self.timeout).body(body);
+        request.header(CONTENT_TYPE, BINARY).header(ADDRESSEE_HEADER, self.addressee.clone()).send().await
+    }
+
+    /// A reverse proxy may close the connection while a body is still being sent, and its 413 is then lost. A small
+    /// request tells that apart from a validator that has gone away.
+    async fn was_cut_for_size(&self, error: &reqwest::Error, bytes: usize) -> bool {
+        if bytes < LARGE_REQUEST_BYTES || error.is_connect() || error.is_timeout() {
+            return false;
+        }
+        let small = self.send(&self.exchange, Request::Status.encode()).await;
+        small.is_ok_and(|response| response.status() == StatusCode::OK)
     }
 }
 
@@ -126,7 +148,7 @@ async fn refused(response: reqwest::Response) -> LinkError {
     match code.as_str() {
         "stopped" => LinkError::Stopped,
         "overloaded" | "rate_limited" => LinkError::Overloaded,
-        "malformed" | "too_large" => LinkError::Malformed(quote(&detail)),
+        "malformed" => LinkError::Malformed(quote(&detail)),
         _ if detail.is_empty() => LinkError::Unreachable(format!("its URL answers {status}")),
         _ => LinkError::Unreachable(quote(&detail)),
     }
@@ -135,4 +157,52 @@ async fn refused(response: reqwest::Response) -> LinkError {
 /// The other side's words, made short and safe for a log.
 fn quote(text: &str) -> String {
     visible(&text.chars().take(MAX_QUOTED_CHARS).collect::<String>()).replace('\n', " ")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        io::{BufRead, BufReader, Read, Write},
+        net::{TcpListener, TcpStream},
+    };
+
+    use super::*;
+
+    const LIMIT_BYTES: usize = 1000;
+    const ACCEPTED: &str = "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    const REFUSED: &str = "HTTP/1.1 413 Too Large\r\nconnection: close\r\ncontent-length: 6\r\n\r\n<html>";
+    const HANG_UP: &str = "";
+
+    /// Reads a request's head, and gives the length of its body.
+    fn announced_bytes(input: &mut BufReader<&TcpStream>) -> usize {
+        let head = input.lines().map(Result::unwrap).take_while(|line| !line.is_empty());
+        head.filter_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).last().unwrap()
+    }
+
+    /// Posts a large body to a server that gives one answer to small requests, and another to large ones.
+    async fn post_large(to_small: &'static str, to_large: &'static str) -> LinkError {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+        std::thread::spawn(move || {
+            for mut stream in listener.incoming().map(Result::unwrap) {
+                let mut input = BufReader::new(&stream);
+                let bytes = announced_bytes(&mut input);
+                let answer = if bytes > LIMIT_BYTES { to_large } else { to_small };
+                if answer != HANG_UP {
+                    input.read_exact(&mut vec![0; bytes]).unwrap();
+                    stream.write_all(answer.as_bytes()).unwrap();
+                }
+            }
+        });
+        let client = fastset_net::client_builder(None).unwrap().build().unwrap();
+        let link = HttpLink::new(client, &url, Digest([0; 32]), Address::ZERO, Duration::from_secs(60));
+        link.post(&link.exchange, vec![0; 1 << 20]).await.unwrap_err()
+    }
+
+    #[tokio::test]
+    async fn a_refusal_for_size_is_known_by_its_status_or_by_a_hang_up_that_spares_small_requests() {
+        assert_eq!(post_large(ACCEPTED, REFUSED).await, LinkError::TooLarge(1 << 20));
+        assert_eq!(post_large(ACCEPTED, HANG_UP).await, LinkError::TooLarge(1 << 20));
+        assert!(matches!(post_large(HANG_UP, HANG_UP).await, LinkError::Unreachable(_)));
+    }
 }
