@@ -11,7 +11,8 @@ async function splitLane(network, owner, payee) {
   const [first, second] = await Promise.all([1, 2].map((sum) => network.sign(owner, `transfer(${payee}, ${sum})`)));
   const { validators } = network.info;
   const [voters, others] = [validators.slice(0, validators.length / 2), validators.slice(validators.length / 2)];
-  const hidden = await Promise.all(others.map(({ address }) => network.api(`/v1/votes?validator=${address}`, second)));
+  const vote = (_, offset) => network.api(`/embedded/${voters.length + offset}/v1/votes`, second);
+  const hidden = await Promise.all(others.map(vote));
   const { id } = await network.api("/v1/messages?wait=1", first);
   return { id, rival: hidden[0].id, voters };
 }

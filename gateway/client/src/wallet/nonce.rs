@@ -76,7 +76,8 @@ impl Lane {
         }
         let lane = lane?;
         let is_here = lane.nonce == nonce;
-        if is_here && (lane.state != LaneState::Free || !lane.rivals.is_empty()) {
+        let is_held = lane.state != LaneState::Free && lane.silent.len() <= self.session.network().committee().faults();
+        if is_here && (is_held || !lane.rivals.is_empty()) {
             return Err(Error::Occupied { account, nonce });
         }
         let committee = self.session.network().committee();
