@@ -123,6 +123,9 @@ mutant forward-a-rival journal '' \
 mutant batch-by-root stored-certificate '' \
     node/validator/src/ballot.rs '(self.signed, self.size())' '(self.signed, 0)'
 
+tested_mutant warmed-by-admit fastset-scenario step_7_never_does_more_work \
+    node/setl/src/store/mod.rs 'slot.touch >= reading;' 'slot.touch >= reading.min(Touch::Admission);'
+
 tested_mutant unread-seal fastset-validator damage_to_any_file \
     node/validator/src/store/disk/inspect.rs 'replay.require(&sealed.unwrap_or_default())?;' ''
 

@@ -3,7 +3,10 @@
 use std::{fs, path::Path, sync::Arc};
 
 use fastset_protocol::{Digest, Network};
-use fastset_validator::{store::DiskStore, *};
+use fastset_validator::{
+    store::{DiskStore, Rows, Store, Table},
+    *,
+};
 
 use crate::network::*;
 
@@ -46,4 +49,17 @@ async fn a_restarted_validator_remembers_its_vote() {
         assert_eq!(validator.call(Request::Status).await.unwrap_err(), LinkError::Stopped);
     }
     assert!(matches!(&answers[..], [Answer::Vote(_), Answer::Refused(why)] if why.code == Code::Conflict));
+}
+
+#[test]
+fn a_table_shows_only_the_rows_that_were_committed_to_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), Digest([1; 32]), 0).unwrap();
+    store.commit(Table::ALL.map(|table| (table, b"gone".into(), None)).into()).unwrap();
+    for rows in [&store as &dyn Rows, &*store.snapshot()] {
+        assert_eq!(rows.state_page(&[]..&[u8::MAX], 9), Ok(vec![]));
+        for table in Table::ALL {
+            rows.scan(table, &[], &mut |key, _| panic!("{table:?} has the row {key:?}")).unwrap();
+        }
+    }
 }

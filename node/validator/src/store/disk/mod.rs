@@ -196,6 +196,7 @@ impl From<fjall::Error> for StoreError {
     }
 }
 
+/// Visits the rows, but for the store's own record of its last step.
 fn visit_all(table: &Keyspace, rows: fjall::Iter, visit: Visitor) -> Result<(), StoreError> {
     for row in rows {
         let (key, value) = row.into_inner().map_err(unread(table))?;

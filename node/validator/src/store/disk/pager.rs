@@ -11,7 +11,7 @@ use std::{
 use fjall::{Keyspace, Readable};
 use parking_lot::Mutex;
 
-use super::unread;
+use super::{unread, visit_all};
 use crate::store::{
     Bytes, Change, Page, StoreError, Table,
     listings::{Generation, LATEST, Listings, Source, bounds},
@@ -46,8 +46,14 @@ impl Source for View<'_> {
             Some(snapshot) => snapshot.range::<&[u8], _>(self.table, bounds(range)),
             None => self.table.range::<&[u8], _>(bounds(range)),
         };
-        let copy = |(key, value): (Bytes, Bytes)| (key.to_vec(), value.to_vec());
-        rows.take(limit).map(|row| row.into_inner().map(copy).map_err(unread(self.table))).collect()
+        let mut page = Page::new();
+        if limit > 0 {
+            visit_all(self.table, rows, &mut |key, value| {
+                page.push((key.to_vec(), value.to_vec()));
+                Ok(page.len() < limit)
+            })?;
+        }
+        Ok(page)
     }
 }
 
