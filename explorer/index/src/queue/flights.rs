@@ -35,7 +35,7 @@ pub struct Flight {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reservation {
     Granted,
-    /// The lane is held by another message, for the same nonce or a later one.
+    /// The lane is held by another message, for the same nonce or a later one, or by this message in a later round.
     Rival {
         id: Digest,
         nonce: u64,
@@ -46,6 +46,7 @@ pub enum Reservation {
 struct Request {
     account: Address,
     id: Digest,
+    round: u32,
     row: [Value; 6],
     answer: oneshot::Sender<Result<Reservation>>,
 }
@@ -69,10 +70,17 @@ impl Flights {
     /// After an error the lane may or may not be reserved, so the sender must send the same message again.
     pub async fn reserve(&self, submission: &Submission, now_ms: u64) -> Result<Reservation> {
         let (account, nonce, id) = (submission.message.account, submission.message.nonce, submission.message.id());
-        let round = u64::from(submission.retry.as_ref().map_or(0, |retry| retry.round));
-        let row = [account.into(), nonce.into(), round.into(), id.into(), now_ms.into(), to_json(submission).into()];
+        let round = submission.retry.as_ref().map_or(0, |retry| retry.round);
+        let row = [
+            account.into(),
+            nonce.into(),
+            u64::from(round).into(),
+            id.into(),
+            now_ms.into(),
+            to_json(submission).into(),
+        ];
         let (answer, answered) = oneshot::channel();
-        self.requests.send(Request { account, id, row, answer }).await.map_err(|_| Error::stopped())?;
+        self.requests.send(Request { account, id, round, row, answer }).await.map_err(|_| Error::stopped())?;
         answered.await.map_err(|_| Error::stopped())?
     }
 
@@ -138,13 +146,16 @@ async fn serve(database: Database, suspicion: Suspicion, mut waiting: mpsc::Rece
                 btree_map::Entry::Occupied(_) => requests.push(request),
             }
         }
-        let (rows, callers): (Vec<_>, Vec<_>) =
-            group.into_values().map(|request| (request.row, (request.account, request.id, request.answer))).unzip();
+        let (rows, callers): (Vec<_>, Vec<_>) = group
+            .into_values()
+            .map(|request| (request.row, (request.account, request.id, request.round, request.answer)))
+            .unzip();
         let lanes: Vec<_> = callers.iter().map(|(account, ..)| *account).collect();
         let holders = suspicion.note(reserve_all(&database, rows, &lanes).await);
-        for (account, id, answer) in callers {
+        for (account, id, round, answer) in callers {
             let reservation = match holders.as_ref().map(|holders| holders.get(&account)) {
-                Ok(Some((holder, ..))) if *holder == id => Ok(Reservation::Granted),
+                // An earlier round may have gone to a rival.
+                Ok(Some(&(held_id, _, held_round))) if held_id == id && held_round == round => Ok(Reservation::Granted),
                 Ok(Some(&(id, nonce, round))) => Ok(Reservation::Rival { id, nonce, round }),
                 Ok(None) => Err(Error::Unavailable("it lost a reservation".into())),
                 Err(error) => Err(error.clone()),

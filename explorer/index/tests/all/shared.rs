@@ -170,6 +170,7 @@ async fn a_flight_yields_only_to_a_higher_nonce_or_round() {
 
     assert!(is_granted(&in_round(1, rival.clone())).await);
     assert!(!is_granted(&first).await && !is_granted(&in_round(1, first.clone())).await);
+    assert!(!is_granted(&rival).await, "round 0 went to the first");
     flights.finish(&[(lane, 4)]).await.unwrap();
     assert_eq!(flights.of_lane(&lane).await.unwrap().unwrap().round, 1);
     flights.finish(&[(lane, 5)]).await.unwrap();

@@ -72,7 +72,13 @@ impl Gateway {
                     // If a later nonce holds the lane, this message may have settled, and only the log can tell.
                     self.level().await.map_err(|behind| if nonce == message.nonce { conflict(id) } else { behind })?;
                     self.check(&submission).await?;
-                    return self.in_proxy(message.id()).await?.map(Known::from).ok_or_else(|| conflict(id));
+                    if let Some(progress) = self.in_proxy(message.id()).await? {
+                        return Ok(progress.into());
+                    }
+                    // Another gateway may have this very message in flight, in a later round.
+                    let is_itself = |held: &Flight| held.id == message.id() && is_seen_through(held);
+                    let held = self.holder(&submission).await?.filter(is_itself).ok_or_else(|| conflict(id))?;
+                    return Ok(Known::Reserved(held.submission.message.into()));
                 }
             }
         }
@@ -130,7 +136,7 @@ impl Gateway {
     }
 }
 
-pub(super) fn round_of(submission: &Submission) -> u32 {
+fn round_of(submission: &Submission) -> u32 {
     submission.retry.as_ref().map_or(0, |retry| retry.round)
 }
 

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::{
     lookup::is_past,
-    shared::{Checked, conflict, round_of},
+    shared::{Checked, conflict},
 };
 use crate::{Gateway, reply::Result};
 
@@ -53,12 +53,10 @@ impl Gateway {
             verifiers: Vec::new(),
             retry: submission.retry.as_ref().map(|retry| Retry { reports: Vec::new(), ..*retry }),
         };
-        if let Reservation::Rival { id, .. } = flights.reserve(&bare, NEVER_ADOPTED_MS).await? {
-            return Err(conflict(id));
+        match flights.reserve(&bare, NEVER_ADOPTED_MS).await? {
+            Reservation::Granted => Ok(()),
+            Reservation::Rival { id, .. } => Err(conflict(id)),
         }
-        // A message that holds a later round is granted the earlier ones too, though they may have gone to a rival.
-        let is_later = |held: &Flight| held.nonce == message.nonce && held.round > round_of(submission);
-        flights.of_lane(&message.account).await?.filter(is_later).map_or(Ok(()), |held| Err(conflict(held.id)))
     }
 
     /// What holds a lane's next nonce: at the validators, at this gateway, or at any that shares its database.
