@@ -58,7 +58,9 @@ fn unavailable(error: LinkError) -> Refusal {
 }
 
 fn unreadable(error: StoreError) -> Refusal {
-    Refusal::new(Code::Halted, error.to_string())
+    // The error may name files, which is not for the public.
+    tracing::error!(%error, "a read failed");
+    Refusal::new(Code::Halted, "the gateway's store cannot be read there, and its log says why")
 }
 
 impl Proxy {
@@ -310,12 +312,12 @@ impl Proxy {
         self.ask_core(weight_bytes, |answer| input(Waiter { until, deadline, answer })).await?
     }
 
+    /// Anyone may ask for a read, and it changes nothing. So one that fails is refused, and does not stop the proxy.
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&mut Core) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let task =
-            |answer: oneshot::Sender<T>| Input::Read(Box::new(|core| read(core).map(|value| drop(answer.send(value)))));
-        self.ask_core(SMALL_INPUT_BYTES, task).await
+        let task = |answer: oneshot::Sender<_>| Input::Read(Box::new(|core| drop(answer.send(read(core)))));
+        self.ask_core(SMALL_INPUT_BYTES, task).await?.map_err(unreadable)
     }
 }

@@ -32,7 +32,7 @@ pub(crate) struct Waiter {
     pub answer: oneshot::Sender<Answer>,
 }
 
-pub(crate) type Task = Box<dyn FnOnce(&mut Core) -> Result<(), StoreError> + Send>;
+pub(crate) type Task = Box<dyn FnOnce(&mut Core) + Send>;
 
 pub(crate) enum Input {
     Submit(Arc<Proposal>, Waiter),
@@ -130,7 +130,7 @@ impl Thread {
             }
         }
         reservers.into_iter().chain(checkers).zip(verdicts).for_each(|(answer, verdict)| drop(answer.send(verdict)));
-        reads.into_iter().try_for_each(|task| task(&mut self.core))?;
+        reads.into_iter().for_each(|task| task(&mut self.core));
         self.sweep(now_ms)?;
         Ok(turn.due_in_ms.map_or(TICK, Duration::from_millis))
     }
