@@ -16,6 +16,7 @@ mod metrics;
 mod orders;
 #[path = "../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
+mod promises;
 mod public;
 mod recovery;
 mod secrets;

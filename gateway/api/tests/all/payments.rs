@@ -25,7 +25,7 @@ async fn a_payment_settles_once_with_a_certificate_that_checks_against_the_serve
 }
 
 #[tokio::test]
-async fn refusals_name_their_cause_and_leave_the_nonce_free() {
+async fn refusals_name_their_cause_and_send_nothing() {
     let world = World::new().await;
     let good = world.sign(1, &pay(2, 1)).await;
     let changed = |change: fn(&mut Message)| {

@@ -99,8 +99,12 @@ impl Replica {
     fn validate_fresh(&self, proposal: &Proposal, sender: Address, now_ms: u64) -> Judged<Validity> {
         let (message, TimeWindow { ahead_ms, behind_ms }) =
             (proposal.signed.message(), self.network.genesis().time_window);
-        let bad_time =
-            |how: String| refuse(Code::BadTime, format!("its time is {how}: sign it again with a time near {now_ms}"));
+        let bad_time = |how: String| {
+            refuse(
+                Code::BadTime,
+                format!("its time is {how}: withdraw it by closing its round, and sign one with a time near {now_ms}"),
+            )
+        };
         if message.time > now_ms.saturating_add(ahead_ms) {
             return Ok(bad_time(format!("over {ahead_ms} ms ahead")));
         }

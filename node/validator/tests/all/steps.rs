@@ -32,7 +32,7 @@ fn one_signature_votes_for_a_whole_batch_and_one_bad_signature_spoils_nothing() 
 }
 
 #[test]
-fn a_refusal_names_its_cause_and_leaves_the_nonce_free() {
+fn a_refusal_names_its_cause_and_stores_nothing() {
     let mut net = Net::new(genesis(4));
     let good = net.propose(0, 0, pay(1, FUNDS));
     let changed = |change: fn(&mut Message)| {

@@ -113,16 +113,17 @@ fn reason(site: &Site, record: &Record, error: Option<&Error>) -> Result<Option<
         Status::Settled => return Ok(None),
         Status::AwaitingVerifiers => {
             let more = record.missing.iter().map(|unmet| unmet.quorum.saturating_sub(unmet.signed)).max().unwrap_or(0);
-            let words = format!(
-                "It needs {}. No validator has seen it, so it holds no nonce yet.",
-                counted(more, "more signature")
-            );
+            let words =
+                format!("It needs {}. This gateway has sent it to no validator.", counted(more, "more signature"));
             let expiry = record.expires_at_ms.map(|time_ms| html! { " It expires " {ago(time_ms)} "." });
             ("It waits for its verifiers", join([text(words), maybe(expiry)]))
         }
-        Status::Expired => {
-            ("It expired", text("Its verifiers did not sign in time. Nothing was paid, and it holds no nonce."))
-        }
+        Status::Expired => (
+            "It expired",
+            text(
+                "Its verifiers did not sign in time. Nothing was paid. If it is sent again, it can still settle until its owner withdraws it.",
+            ),
+        ),
         Status::Superseded => {
             let ledger = site.proxy.ledger();
             let winner = ledger.position_at(account, nonce)?.map(|position| ledger.entry(position)).transpose()?;
