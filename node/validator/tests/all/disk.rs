@@ -63,3 +63,31 @@ fn a_table_shows_only_the_rows_that_were_committed_to_it() {
         }
     }
 }
+
+#[test]
+fn a_snapshot_has_all_of_a_commit_or_none_while_buffers_are_written_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut limits = Limits::default();
+    limits.write_buffer_bytes = 1 << 20;
+    let store = DiskStore::open(folder.path(), Digest([1; 32]), None, &limits).unwrap();
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for count in 0..300u32 {
+                let key = count.to_be_bytes();
+                let counter = |table| (table, b"count".into(), Some(key.into()));
+                let bulk = (Table::Log, key.into(), Some(vec![7; 100_000].into()));
+                store.commit(vec![counter(Table::Notes), bulk, counter(Table::State)]).unwrap();
+            }
+        });
+        let first = store.snapshot();
+        let mut last = (first.clone(), first.get(Table::Notes, b"count").unwrap());
+        while !writer.is_finished() {
+            let snapshot = store.snapshot();
+            let count = snapshot.get(Table::Notes, b"count").unwrap();
+            assert_eq!(snapshot.get(Table::State, b"count").unwrap(), count);
+            std::thread::yield_now();
+            assert_eq!(last.0.get(Table::State, b"count").unwrap(), last.1, "an older snapshot has changed");
+            last = (snapshot, count);
+        }
+    });
+}

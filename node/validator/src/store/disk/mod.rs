@@ -39,9 +39,10 @@ const OPEN_FILES: usize = 128;
 
 /// A store in a folder. It refuses to open if any commit that it acknowledged is damaged or missing.
 pub struct DiskStore {
-    database: Database,
     tables: Arc<[Keyspace]>,
     writer: Mutex<Writer>,
+    /// As of the last commit.
+    latest: Mutex<Arc<Snapshot>>,
     pager: Arc<Pager>,
     /// Held until the database above has closed.
     _lock: File,
@@ -71,12 +72,12 @@ impl DiskStore {
         let (database, tables, write_buffer_bytes) = reopen(&store.join("rows"), Some(sealed), limits)?;
         let last_step = tables[Table::Notes as usize].get(STEP_KEY)?.map(|row| decode::<Step>(&row)).transpose()?;
         let stamps = last_step.unwrap_or_default().after;
-        let mut writer =
-            Writer { database: database.clone(), tables: tables.clone(), seal, stamps, write_buffer_bytes };
+        let mut writer = Writer { database, tables: tables.clone(), seal, stamps, write_buffer_bytes };
         // The last run may have ended between a commit and its seal, and this one will answer for that commit.
         writer.sync_seal()?;
         let pager = Arc::new(Pager::new(tables[Table::State as usize].clone()));
-        Ok(Self { database, tables, writer: Mutex::new(writer), pager, _lock: lock })
+        let latest = Mutex::new(Snapshot::between_commits(&writer, &pager));
+        Ok(Self { tables, latest, writer: Mutex::new(writer), pager, _lock: lock })
     }
 }
 
@@ -225,7 +226,10 @@ impl Rows for DiskStore {
 
 impl Store for DiskStore {
     fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        self.pager.commit(changes, |changes| self.writer.lock().commit(changes))
+        let mut writer = self.writer.lock();
+        self.pager.commit(changes, |changes| writer.commit(changes))?;
+        *self.latest.lock() = Snapshot::between_commits(&writer, &self.pager);
+        Ok(())
     }
 
     fn seal(&self) -> Result<(), StoreError> {
@@ -233,9 +237,7 @@ impl Store for DiskStore {
     }
 
     fn snapshot(&self) -> Arc<dyn Rows> {
-        let generation = self.pager.generation();
-        let instant = self.database.snapshot();
-        Arc::new(Snapshot { instant, tables: self.tables.clone(), pager: self.pager.clone(), generation })
+        self.latest.lock().clone()
     }
 }
 
@@ -244,6 +246,16 @@ struct Snapshot {
     tables: Arc<[Keyspace]>,
     pager: Arc<Pager>,
     generation: Generation,
+}
+
+impl Snapshot {
+    /// A flush can raise the engine's visible sequence number past a commit that is under way. A snapshot taken then
+    /// would gain that commit's rows one by one. So only the holder of the writer takes one.
+    fn between_commits(writer: &Writer, pager: &Arc<Pager>) -> Arc<Self> {
+        let generation = pager.generation();
+        let instant = writer.database.snapshot();
+        Arc::new(Self { instant, tables: writer.tables.clone(), pager: pager.clone(), generation })
+    }
 }
 
 impl Rows for Snapshot {

@@ -130,7 +130,7 @@ mod tests {
             drop(stall);
             held_up.join().unwrap().unwrap();
         });
-        flush(&store.database, &store.tables).unwrap();
+        flush(&store.writer.lock().database, &store.tables).unwrap();
         assert_eq!(log.len().unwrap(), 1101);
     }
 }
