@@ -34,6 +34,10 @@ impl VoteBatch {
         (self.signed, self.size())
     }
 
+    pub(crate) fn leaves(&self) -> &[Digest] {
+        self.tree.leaves()
+    }
+
     pub(crate) fn size(&self) -> usize {
         self.tree.leaves().len()
     }

@@ -1,23 +1,25 @@
 //! Giving back the votes that stored certificates have lost.
 //!
 //! Release 0.1.0 took two batches of votes with one root for the same batch, so a row of its log can refer to a batch
-//! that lacks the row's leaf. Each voter still has its own vote. So the log that an upgraded store came with is read
+//! that lacks the row's leaf. Each voter still has its own batch. So the log that an upgraded store came with is read
 //! once, in the background, and each short certificate is made whole from the votes that peers hold.
 
 use std::{
+    collections::BTreeSet,
     ops::Range,
     sync::{Arc, Weak},
     time::Duration,
 };
 
-use fastset_protocol::{Committee, merkle};
+use fastset_protocol::{Committee, Digest, merkle};
+use foldhash::HashMap;
 use futures_util::future::join_all;
 
 use crate::{
-    Ballot, Ledger, Link, Reader, Reply, Request, StoreError,
+    Ballot, Ledger, Link, Reader, Reply, Request, StoreError, VoteBatch,
     ballot::Packed,
     rows::{BatchCache, LogRow},
-    store::{Draft, Store, Table, encode, read},
+    store::{Change, Draft, Store, Table, encode, read},
     worker::call_within,
 };
 
@@ -25,6 +27,10 @@ use crate::{
 const UNCHECKED_KEY: &[u8] = b"unchecked";
 /// How many entries are read between two chances to stop.
 const PAGE_ENTRIES: u64 = 4096;
+/// The same for batches of votes.
+const PAGE_BATCHES: usize = 256;
+/// For how many short certificates the stored batches are searched at once.
+const SEARCHED_AT_ONCE: usize = 65_536;
 /// How many short certificates are asked for at once.
 const ASKED_AT_ONCE: usize = 8;
 const PEER_TIMEOUT_MS: u64 = 3000;
@@ -73,6 +79,14 @@ struct Short {
     ballots: Vec<Ballot>,
 }
 
+/// The certificates that a pass has left short.
+struct Left {
+    /// The positions from the first to the last.
+    span: Range<u64>,
+    /// The first of them, up to [`SEARCHED_AT_ONCE`].
+    first: BTreeSet<u64>,
+}
+
 struct Repair {
     /// Weak, so that a node which has stopped frees its folder.
     store: Weak<dyn Store>,
@@ -83,9 +97,15 @@ struct Repair {
 impl Repair {
     async fn run(self, mut unchecked: Range<u64>) -> Result<(), Interruption> {
         let mut pause = FIRST_PAUSE;
+        let mut searched = BTreeSet::new();
         while !unchecked.is_empty() {
-            unchecked = self.pass(unchecked).await?;
+            let Left { span, first } = self.pass(unchecked).await?;
+            unchecked = span;
             self.save(unchecked.clone()).await?;
+            if !first.is_subset(&searched) {
+                self.search_batches(&first).await?;
+                searched = first;
+            }
             if !unchecked.is_empty() {
                 tokio::time::sleep(pause).await;
                 pause = LONGEST_PAUSE.min(2 * pause);
@@ -94,8 +114,9 @@ impl Repair {
         Ok(())
     }
 
-    /// Repairs what it can, and gives the positions from the first certificate that is still short to the last.
-    async fn pass(&self, positions: Range<u64>) -> Result<Range<u64>, Interruption> {
+    /// Repairs what it can.
+    async fn pass(&self, positions: Range<u64>) -> Result<Left, Interruption> {
+        let mut first = BTreeSet::new();
         let mut left: Option<Range<u64>> = None;
         let mut left_count = 0u64;
         let mut repaired_count = 0u64;
@@ -107,6 +128,7 @@ impl Repair {
                 left_count += failed.len() as u64;
                 for position in failed {
                     left.get_or_insert(position..position).end = position + 1;
+                    first.extend((first.len() < SEARCHED_AT_ONCE).then_some(position));
                 }
             }
             if left.is_none() {
@@ -123,7 +145,38 @@ impl Repair {
                 "stored certificates have lost votes, and will be repaired once the validators who cast them answer"
             );
         }
-        Ok(left.unwrap_or_default())
+        Ok(Left { span: left.unwrap_or_default(), first })
+    }
+
+    /// Adds to these short rows any vote for them in any stored batch, so that peers can have it too. A validator's
+    /// own vote may be there and in no row at all.
+    async fn search_batches(&self, positions: &BTreeSet<u64>) -> Result<(), Interruption> {
+        let positions = positions.clone();
+        let by_leaf = |reader: &Reader| {
+            let mut wanted = HashMap::default();
+            for position in positions {
+                let row = reader.ledger().log_row(position)?;
+                wanted.extend(row.map(|row| (merkle::leaf(&row.slot.id, row.round), position)));
+            }
+            Ok(Arc::new(wanted))
+        };
+        let wanted = self.with_store(by_leaf).await?;
+        for start in (0u64..).step_by(PAGE_BATCHES) {
+            let wanted = wanted.clone();
+            let search = move |reader: &Reader| {
+                for number in (start..).take(PAGE_BATCHES) {
+                    let Some(batch) = read(&*reader.store, Table::Batches, &number.to_be_bytes())? else {
+                        return Ok(false);
+                    };
+                    add_votes(reader, &batch, &wanted)?;
+                }
+                Ok(true)
+            };
+            if !self.with_store(search).await? {
+                break;
+            }
+        }
+        Ok(())
     }
 
     async fn find_short(&self, positions: Range<u64>) -> Result<Vec<u64>, Interruption> {
@@ -159,13 +212,12 @@ impl Repair {
             let same = offered.iter().filter(|other| other.signed.id() == id);
             self.gather(&mut row, ballots.iter().chain(same.flat_map(|other| &other.ballots)));
             if row.ballots.len() >= self.committee.quorum() {
-                changes.push((Table::Log, position.to_be_bytes().into(), Some(encode(&row).into())));
+                changes.push(rewrite(position, &row));
             } else {
                 failed.push(position);
             }
         }
         if !changes.is_empty() {
-            // The core never reads a log row into its draft or writes one twice, so this commit cannot race with it.
             self.with_store(|reader| reader.store.commit(changes)).await?;
         }
         Ok(failed)
@@ -197,6 +249,26 @@ impl Repair {
         let done = tokio::task::spawn_blocking(move || work(&reader)).await;
         done.map_err(|_| Interruption::Closed)?.map_err(Interruption::Failed)
     }
+}
+
+/// The core never reads a log row into its draft or writes one twice, so this change cannot race with it.
+fn rewrite(position: u64, row: &LogRow) -> Change {
+    (Table::Log, position.to_be_bytes().into(), Some(encode(row).into()))
+}
+
+/// Gives each wanted row its vote from this batch, unless it has one by that validator. Stored batches are all checked.
+fn add_votes(reader: &Reader, batch: &Arc<VoteBatch>, wanted: &HashMap<Digest, u64>) -> Result<(), StoreError> {
+    for (index, leaf) in (0..).zip(batch.leaves()) {
+        let Some(&position) = wanted.get(leaf) else { continue };
+        let ledger = reader.ledger();
+        let Some((mut row, held)) = ledger.log_row(position)?.zip(ledger.certified(position)?) else { continue };
+        let is_new = |found: &Ballot| held.ballots.iter().all(|ballot| ballot.cast_by().0 != found.cast_by().0);
+        if let Some(found) = Ballot::in_batch(batch.clone(), index).filter(is_new) {
+            row.ballots.push(Packed::Proven(Box::new(found.to_vote())));
+            reader.store.commit(vec![rewrite(position, &row)])?;
+        }
+    }
+    Ok(())
 }
 
 fn load_if_short(ledger: &Ledger, position: u64) -> Result<Option<Short>, StoreError> {

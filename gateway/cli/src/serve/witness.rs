@@ -48,6 +48,7 @@ async fn sample(peer: &dyn Link, from: u64) -> Option<Vec<Arc<Certified>>> {
     let (height, first) = list(from).await?;
     let (_, last) = list(height.saturating_sub(SAMPLE as u64)).await?;
     let places = first.iter().take(SAMPLE).chain(last.iter().take(SAMPLE)).map(Slot::place).collect();
-    let Ok(Reply::Certificates(certificates)) = peer.call(Request::Fetch(places)).await else { return None };
+    // A fetch could stop a peer of release 0.1.0. Such a peer refuses this, and so is no witness.
+    let Ok(Reply::Certificates(certificates)) = peer.call(Request::Salvage(places)).await else { return None };
     Some(certificates.into_iter().take(2 * SAMPLE).collect())
 }

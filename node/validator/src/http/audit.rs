@@ -27,6 +27,7 @@ pub(super) const VERSION: u8 = 1;
 const PAGE_ROWS: usize = 4096;
 /// A page ends once it has read this much, so that large values make short pages and not long waits.
 const PAGE_BYTES: usize = 2 << 20;
+const MAX_KEY_BYTES: usize = 1024;
 const SCAN_ROWS: usize = 64;
 const ROWS_COST: usize = 256;
 /// An auditor keeps its last pin while it tries for a better one.
@@ -128,6 +129,9 @@ pub(super) async fn answer(State(port): Shared, mut visit: Visit, request: Reque
             let (height, settled, ledger) = visit.offload(identify).await?;
             port.pins.hold(visit.client, height, ledger)?;
             encode(&Snapshot { height, settled })
+        }
+        Question::Rows { after: Some(after), .. } if after.len() > MAX_KEY_BYTES => {
+            return Err(Problem::malformed(format!("no key is longer than {MAX_KEY_BYTES} bytes")));
         }
         Question::Rows { height, section, after } => {
             let ledger = port.pins.find(visit.client, height);

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use fastset_protocol::{Digest, merkle};
+use fastset_protocol::{Address, Digest, Signature, merkle};
 use fastset_validator::{
-    store::{Store, Table, decode, encode},
+    store::{Store, Table, decode, encode, read_all},
     *,
 };
 
@@ -58,4 +58,43 @@ fn a_read_that_meets_damage_is_refused_and_the_validator_goes_on() {
         assert!(matches!(net.ask(0, read), Reply::Refused(why) if why.code == Code::Halted));
     }
     assert!(net.vote(0, &net.propose(2, 0, pay(0, 1))).is_some());
+}
+
+struct Peer(parking_lot::Mutex<Core>);
+
+impl Link for Peer {
+    fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
+        Box::pin(async move { Ok(self.0.lock().handle(&[request], NOW_MS).unwrap().remove(0)) })
+    }
+}
+
+#[tokio::test]
+async fn votes_that_are_left_only_in_their_voters_own_batches_are_found() {
+    let mut net = Net::new(genesis(4));
+    let proposals: Vec<_> = (0..4).map(|sender| Arc::new(net.propose(sender, 0, pay(4, 1)))).collect();
+    (0..4).for_each(|index| _ = net.work(index, Work { proposals: proposals.clone(), ..Work::default() }));
+    let without = |index| Vec::from_iter(proposals.iter().map(|one| net.certify((0..4).filter(|&i| i != index), one)));
+    for (index, certificates) in Vec::from_iter((0..4).map(without)).into_iter().enumerate() {
+        net.work(index, Work { certificates: certificates.into_iter().flatten().collect(), ..Work::default() });
+        // As release 0.1.0 could leave it: the batches of the others are folded, and the log is unchecked.
+        let store = &net.stores[index];
+        let batches: Vec<(Address, u64, Signature, Vec<Digest>)> = read_all(&**store, Table::Batches, &[]).unwrap();
+        let mut changes = vec![(Table::Notes, b"unchecked".into(), None)];
+        for (number, mut batch) in (0u64..).zip(batches).skip(1) {
+            let folded = merkle::Tree::new(batch.3.split_off(2)).unwrap().root();
+            batch.3.push(folded);
+            changes.push((Table::Batches, number.to_be_bytes().into(), Some(encode(&batch).into())));
+        }
+        store.commit(changes).unwrap();
+        net.restart(index);
+        assert!(net.cores[index].ledger().certificate(3).is_err());
+    }
+    let readers = Vec::from_iter(net.cores.iter().map(|core| core.reader().clone()));
+    let peers = Vec::from_iter(net.cores.drain(..).map(|core| Arc::new(Peer(core.into())) as Arc<dyn Link>));
+    let committee = net.network.committee();
+    let repairs = readers.iter().map(|reader| reader.repair_certificates(committee.clone(), peers.clone()));
+    tokio::time::timeout(std::time::Duration::from_secs(60), futures_util::future::join_all(repairs)).await.unwrap();
+    for (reader, position) in readers.iter().flat_map(|reader| (0..4).map(move |position| (reader, position))) {
+        committee.check(&reader.ledger().certificate(position).unwrap().unwrap()).unwrap();
+    }
 }

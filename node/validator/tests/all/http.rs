@@ -226,6 +226,7 @@ async fn a_pinned_state_stays_as_it_was_until_newer_pins_replace_it() {
     assert_eq!((balances(first).await, balances(second).await), (Ok(vec![100]), Ok(vec![50, 50])));
     let rows = link.rows(second, Section::Accounts, None).await.unwrap();
     assert_eq!(link.rows(second, Section::Accounts, Some(&rows[0].key)).await.unwrap(), rows[1..]);
+    assert!(matches!(link.rows(second, Section::Contracts, Some(&[1; 70_000])).await, Err(LinkError::Malformed(_))));
     port.settle(1, 1).await;
     link.pin().await.unwrap();
     assert!(balances(first).await.is_err() && balances(second).await.is_ok());
