@@ -136,6 +136,10 @@ impl Sending {
 
     /// Marks a failure before the lane was opened, if the wallet's files show a message that may be this order's.
     fn failed_early(&self, error: anyhow::Error, options: &Options, claims: Option<&str>) -> anyhow::Error {
+        // The process that holds the lane may be about to sign this very order.
+        if self.order_key.is_some() && matches!(error.downcast_ref(), Some(Error::Busy { .. })) {
+            return Unsettled::wrap(error, None, self.follow_up());
+        }
         let id = match &self.order_key {
             Some(key) => match options.wallet().and_then(|wallet| Ok(wallet.ordered(&options.gateway(), key)?)) {
                 Err(unknown) if is_unreadable(&unknown) => return Unsettled::wrap(error, None, self.follow_up()),

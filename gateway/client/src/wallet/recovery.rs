@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fastset_models::{Receipt, Rival};
+use fastset_models::{Receipt, Rival, Status};
 use fastset_protocol::{Close, Digest, MAX_ROUND, Message, Retry, Submission};
 use tokio::time::Instant;
 
@@ -14,7 +14,8 @@ use super::{
     reports::Closed,
 };
 
-/// The latest round that is closed on a gateway's word. One that lied could otherwise use up all of a nonce's rounds.
+/// The latest round that is closed unless the user names it. A gateway that lied, or a script that kept trying, could
+/// otherwise use up all of a nonce's rounds.
 const MAX_TOLD_ROUND: u32 = MAX_ROUND / 2;
 /// A block that only uses up its nonce. Every lane may send it.
 pub(super) const NOTHING: &str = "";
@@ -72,6 +73,13 @@ impl Lane {
         if !is_wanted && !self.is_occupied(deadline_in(repair.wait)).await? {
             return Ok(Recovered::NotNeeded);
         }
+        if repair.round.is_none()
+            && let Some(receipt) = self.resend_unseen_retry(repair).await?
+        {
+            return Ok(delivered(receipt));
+        }
+        // A refusal just now has changed its stage.
+        let saved = self.outbox.saved().cloned();
         let round = match repair.round {
             Some(round) => round,
             None => self.round_to_close().await?,
@@ -87,9 +95,21 @@ impl Lane {
             None => self.save_nothing(closed).await?,
         }
         self.earlier = earlier.filter(|message| self.unfinished() != Some(message)).as_ref().map(superseded);
-        let is_nothing = self.unfinished().is_some_and(|message| message.claims == NOTHING);
-        let receipt = self.deliver(deadline).await?;
-        Ok(if is_nothing { Recovered::Cancelled(receipt) } else { Recovered::Finished(receipt) })
+        Ok(delivered(self.deliver(deadline).await?))
+    }
+
+    /// Sends a saved retry again if its round is still untouched, as after an outage. Closing that round would only use
+    /// it up. There is no receipt if there is no such retry, or if it is refused.
+    async fn resend_unseen_retry(&mut self, repair: &Repair) -> Result<Option<Receipt>, Error> {
+        let is_wanted = |saved: &&Saved| is_live(saved) && (!repair.cancel || saved.message().claims == NOTHING);
+        let round = self.outbox.saved().filter(is_wanted).map_or(0, Saved::round);
+        if round == 0 || self.session.client().lane(&self.account).await?.round >= round {
+            return Ok(None);
+        }
+        match self.deliver(deadline_in(repair.wait)).await {
+            Err(Error::Refused { .. }) => Ok(None),
+            sent => sent.map(|receipt| Some(receipt).filter(|receipt| receipt.status != Status::Stalled)),
+        }
     }
 
     /// The signed message that recovery sends again. With none, an empty block is to take the nonce.
@@ -160,8 +180,8 @@ impl Lane {
 
     async fn round_to_close(&self) -> Result<u32, Error> {
         let told = self.session.client().lane(&self.account).await?.round;
-        let own = self.outbox.saved().map_or(0, Saved::round);
-        if told > own.max(MAX_TOLD_ROUND) { Err(Error::LateRound(told)) } else { Ok(told) }
+        let round = told.max(self.outbox.saved().map_or(0, Saved::round));
+        if round > MAX_TOLD_ROUND { Err(Error::LateRound(round)) } else { Ok(round) }
     }
 
     /// Closes a round. It is an error if the nonce has no certificate, and yet nothing may be sent in the next round.
@@ -219,6 +239,12 @@ impl Lane {
 /// Whether its sender still means it to settle, with the signatures that it has.
 fn is_live(saved: &Saved) -> bool {
     saved.stage == Stage::Sending
+}
+
+/// What the delivery of a retry comes to.
+fn delivered(receipt: Receipt) -> Recovered {
+    let is_nothing = receipt.message.as_ref().is_some_and(|message| message.claims == NOTHING);
+    if is_nothing { Recovered::Cancelled(receipt) } else { Recovered::Finished(receipt) }
 }
 
 fn finished(receipt: Receipt, repair: &Repair) -> Result<Recovered, Error> {

@@ -156,3 +156,16 @@ async fn a_candidate_without_its_text_is_finished_only_from_the_wallets_own_copy
     recover(&setup, |_| ()).await.unwrap();
     assert_eq!(setup.world().settled(), ["a"]);
 }
+
+#[tokio::test]
+async fn recovering_again_and_again_during_an_outage_uses_up_no_rounds() {
+    let setup = replaced(1).await;
+    let mut repair = Repair::default();
+    repair.wait = std::time::Duration::ZERO;
+    for _ in 0..40 {
+        assert!(matches!(setup.lane().await.recover(&repair).await, Err(Error::Undelivered { .. })));
+    }
+    recover(&setup, |_| ()).await.unwrap();
+    assert_eq!(setup.world().settled(), ["b"]);
+    assert_eq!(setup.world().certificates[0].round, 1);
+}
