@@ -4,7 +4,14 @@
 //! With no check of the host's name, any website's certificate would then pass. So sqlx speaks in the clear to a Unix
 //! socket in a folder that only this user can enter, and the tunnel carries that to the server.
 
-use std::{fs::Permissions, io, os::unix::fs::PermissionsExt, path::Path, sync::Arc, time::Duration};
+use std::{
+    fs::{DirBuilder, Permissions},
+    io,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use rustls::pki_types::ServerName;
 use sqlx::postgres::PgConnectOptions;
@@ -22,6 +29,7 @@ use super::{CONNECTION_TIMEOUT, FIRST_CONNECTION_TIMEOUT, address::Check};
 /// PostgreSQL's `SSLRequest` message: its length, and then a code.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const SOCKET_CHECK_EVERY: Duration = Duration::from_secs(1);
 
 /// A local socket that leads to one server. It takes connections until it is dropped.
 pub(in crate::database) struct Tunnel {
@@ -43,12 +51,15 @@ impl Tunnel {
         let folder =
             tempfile::Builder::new().prefix("fastset-").permissions(Permissions::from_mode(0o700)).tempdir()?;
         // A client finds a server's socket by this name.
-        let listener = UnixListener::bind(folder.path().join(format!(".s.PGSQL.{}", target.port)))?;
+        let path = folder.path().join(format!(".s.PGSQL.{}", target.port));
+        let mut listener = UnixListener::bind(&path)?;
         let accepting = tokio::spawn(async move {
             loop {
-                match listener.accept().await {
-                    Ok((client, _)) => drop(tokio::spawn(target.clone().carry(client))),
-                    Err(_) => sleep(ACCEPT_PAUSE).await,
+                match timeout(SOCKET_CHECK_EVERY, listener.accept()).await {
+                    Ok(Ok((client, _))) => drop(tokio::spawn(target.clone().carry(client))),
+                    Ok(Err(_)) => sleep(ACCEPT_PAUSE).await,
+                    Err(_) if path.exists() => {}
+                    Err(_) => listener = bind_again(&path).unwrap_or(listener),
                 }
             }
         });
@@ -59,6 +70,12 @@ impl Tunnel {
     pub(super) fn folder(&self) -> &Path {
         self.folder.path()
     }
+}
+
+/// Whatever cleans the folder for temporary files may remove the socket, and its folder too.
+fn bind_again(path: &Path) -> io::Result<UnixListener> {
+    path.parent().map_or(Ok(()), |folder| DirBuilder::new().recursive(true).mode(0o700).create(folder))?;
+    UnixListener::bind(path)
 }
 
 impl Target {
