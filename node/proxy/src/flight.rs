@@ -12,6 +12,8 @@ use crate::{Progress, Status};
 const LONGEST_BACKOFF_MS: u64 = 10_000;
 /// After this many reviews, which take about three seconds, a message that still has no quorum counts as stuck.
 const PATIENT_REVIEWS: u32 = 6;
+/// A displaced message pays no fee, so those before the last are kept only within this size.
+const EARLIER_DISPLACED_BYTES: usize = 8 << 10;
 /// How much of a validator's reason is kept.
 const REFUSAL_CHARACTERS: usize = 300;
 
@@ -45,6 +47,15 @@ pub(crate) struct Journalled {
 impl Journalled {
     pub(crate) fn messages(&self) -> impl Iterator<Item = &Arc<Signed>> {
         self.displaced.iter().chain([&self.proposal.signed])
+    }
+
+    /// The messages to keep receipts for once a retry replaces this row: the last, and those before it that fit.
+    pub(crate) fn displaced_by(&self, retry: &Proposal) -> Vec<Arc<Signed>> {
+        let mut others: Vec<_> = self.messages().filter(|signed| signed.id() != retry.signed.id()).cloned().collect();
+        let last = others.pop();
+        let mut room = EARLIER_DISPLACED_BYTES;
+        others.retain(|signed| room.checked_sub(signed.message().claims.len()).map(|left| room = left).is_some());
+        others.into_iter().chain(last).collect()
     }
 }
 

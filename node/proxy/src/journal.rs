@@ -98,6 +98,10 @@ impl Journal {
     pub(crate) fn record(&mut self, draft: &mut Draft, row: Journalled) {
         let place = row.proposal.signed.slot().place();
         draft.write(Table::Pending, &place_key(place), &row);
+        // The new row may have dropped some. The edit puts the rest back.
+        for signed in self.flights.get(&place).iter().flat_map(|flight| flight.messages()) {
+            self.places.remove(&signed.id());
+        }
         self.edit(place, |flight| match &mut flight.attempt {
             Some(attempt) if attempt.is_for(&row.proposal) => attempt.row = row,
             other => *other = Some(Attempt::new(row)),

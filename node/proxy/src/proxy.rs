@@ -232,8 +232,9 @@ impl Proxy {
     pub async fn lane(&self, account: Address) -> Result<LaneView, Refusal> {
         let committee = self.network().committee();
         let health = self.validators();
-        let replies = survey::ask_for_lane(&self.0.links, account, committee.quorum(), &health, survey::PATIENCE).await;
         let nonce = self.ledger().account(&account).map_err(unreadable)?.nonce;
+        let asked = (account, nonce);
+        let replies = survey::ask_for_lane(&self.0.links, asked, committee.quorum(), &health, survey::PATIENCE).await;
         if replies.iter().any(|reply| matches!(reply, Some(Reply::Lane(lane)) if lane.nonce > nonce)) {
             self.catch_up(CATCH_UP_WAIT).await;
         }

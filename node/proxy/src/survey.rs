@@ -2,8 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fastset_protocol::Address;
-use fastset_validator::{Link, Reply, Request, worker::call_within};
+use fastset_validator::{Link, Place, Reply, Request, worker::call_within};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout_at};
 
@@ -46,10 +45,10 @@ pub(crate) async fn ask_all(links: &[Arc<dyn Link>], request: Request) -> Replie
     replies
 }
 
-/// Asks what holds a lane. A wallet waits for this before each payment, so f hung validators must not hold it up.
+/// Asks what holds a lane's next nonce. A wallet waits for this before each payment, so f hung validators must not hold it up.
 pub(crate) async fn ask_for_lane(
     links: &[Arc<dyn Link>],
-    lane: Address,
+    (lane, nonce): Place,
     quorum: usize,
     health: &[Health],
     patience: Patience,
@@ -71,7 +70,8 @@ pub(crate) async fn ask_for_lane(
         };
         let Some((index, reply)) = next else { return replies };
         if let Some(Reply::Lane(lane)) = &reply {
-            shown += 1;
+            // One at a later nonce says nothing of this one, and must not cut the wait for the others short.
+            shown += usize::from(lane.nonce <= nonce);
             is_held |= !lane.pending.is_empty() || lane.closed.is_some();
         }
         if shown >= quorum {
@@ -84,6 +84,7 @@ pub(crate) async fn ask_for_lane(
 
 #[cfg(test)]
 mod tests {
+    use fastset_protocol::Address;
     use fastset_validator::{BoxFuture, Lane, LinkError};
 
     use super::*;
@@ -91,14 +92,15 @@ mod tests {
     /// Longer than the test may take.
     const NEVER_MS: u64 = 3_600_000;
 
-    /// Shows an empty lane after this many milliseconds.
+    /// Shows an empty lane after this many milliseconds. After exactly one, it names a later nonce.
     struct Slow(u64);
 
     impl Link for Slow {
         fn call(&self, _: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
             Box::pin(async {
                 tokio::time::sleep(Duration::from_millis(self.0)).await;
-                Ok(Reply::Lane(Lane { nonce: 0, balance: 0, closed: None, pending: vec![], presettled: vec![] }))
+                let nonce = u64::from(self.0 == 1);
+                Ok(Reply::Lane(Lane { nonce, balance: 0, closed: None, pending: vec![], presettled: vec![] }))
             })
         }
     }
@@ -112,7 +114,7 @@ mod tests {
             height: 0,
             latency_ms: None,
         });
-        let survey = ask_for_lane(&links, Address::ZERO, 3, &health, Patience { longest_ms: NEVER_MS, grace_ms });
+        let survey = ask_for_lane(&links, (Address::ZERO, 0), 3, &health, Patience { longest_ms: NEVER_MS, grace_ms });
         let replies = tokio::time::timeout(Duration::from_secs(60), survey).await.expect("the survey ends");
         replies.iter().flatten().count()
     }
@@ -123,5 +125,6 @@ mod tests {
         assert_eq!(heard([0, 0, 0, NEVER_MS], true, 10).await, 3, "a hung one costs only the grace");
         assert_eq!(heard([0, 0, 0, NEVER_MS], false, NEVER_MS).await, 3, "an unreachable one costs nothing");
         assert_eq!(heard([0, 0, 100, NEVER_MS], false, 10).await, 3, "the grace starts only with a quorum");
+        assert_eq!(heard([1, 0, 0, 100], true, 10).await, 4, "one at a later nonce is no part of the quorum");
     }
 }

@@ -25,12 +25,9 @@ impl WorkLog {
         self.blocked_since = is_blocked.then(|| self.blocked_since.unwrap_or(now));
         if !self.has_warned && self.blocked_since.is_some_and(|since| now - since >= PATIENCE) {
             let cause = self.cause.as_ref().map_or("its replies do not fit the requests".into(), LinkError::to_string);
-            tracing::warn!(
-                validator,
-                "it answers, but messages do not get through, so it counts as unreachable: {cause}"
-            );
+            tracing::warn!(validator, "it answers, but some messages do not get through: {cause}");
             self.has_warned = true;
-        } else if self.has_warned && is_reachable {
+        } else if self.has_warned && is_reachable && !is_blocked {
             tracing::info!(validator, "no message is kept from the validator any more");
             *self = Self::default();
         }

@@ -9,6 +9,8 @@ use fastset_validator::{Certified, Code, Proposal, Reply, Request, Slot, StoreEr
 use crate::{
     Rule, Sight,
     network::Caller,
+    observer::Record,
+    rogue::LARGE_CLAIMS_BYTES,
     tally::{at, brief},
     world::{Event, Machine, Node, World},
 };
@@ -46,7 +48,13 @@ impl World {
         let Gateway { machine, forwarded, .. } = &self.gateways[index];
         let mut core = Core::open(machine.disk.clone(), self.network.clone(), machine.limits)?;
         for id in forwarded {
-            let is_known = core.progress(id)?.is_some();
+            // A large message may be dropped once a retry has replaced it.
+            let is_replaced = |record: &Record| {
+                let sent = record.forwarded.iter().filter(|((gateway, _), _)| *gateway == index);
+                record.messages.get(id).is_some_and(|one| one.signed.message().claims.len() > LARGE_CLAIMS_BYTES)
+                    && sent.map(|(_, sent)| sent).next_back() != Some(id)
+            };
+            let is_known = core.progress(id)?.is_some() || self.observer.records.values().any(is_replaced);
             self.tally.demand(Rule::Durable, is_known, || format!("g{index} has forgotten that it forwarded {id}"));
         }
         self.audit(Node::Gateway(index), &core.replica().ledger())?;

@@ -16,7 +16,7 @@ use crate::{
 /// A rogue leaves the later rounds for its recovery. One that closed them all would only have locked itself out.
 const LAST_ROGUE_ROUND: u32 = 3;
 const MOST_RIVALS: usize = 4;
-const LARGE_CLAIMS_BYTES: usize = 9000;
+pub(crate) const LARGE_CLAIMS_BYTES: usize = 9000;
 
 fn propose(proposal: Arc<Proposal>) -> Request {
     Request::Work(Work { proposals: vec![proposal], ..Work::default() })

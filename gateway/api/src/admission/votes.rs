@@ -47,11 +47,12 @@ impl Gateway {
             return Ok(());
         }
         // The database keeps the longest copy of a message, so this one never displaces a copy that can be adopted.
+        let retry = submission.retry.as_ref().filter(|retry| retry.round > 0);
         let bare = Submission {
             message: message.clone(),
             signature: submission.signature,
             verifiers: Vec::new(),
-            retry: submission.retry.as_ref().map(|retry| Retry { reports: Vec::new(), ..*retry }),
+            retry: retry.map(|retry| Retry { reports: Vec::new(), ..*retry }),
         };
         match flights.reserve(&bare, NEVER_ADOPTED_MS).await? {
             Reservation::Granted => Ok(()),

@@ -158,6 +158,13 @@ async fn a_strangers_copy_does_not_replace_the_one_that_gateways_would_adopt() {
     let copy = Submission { verifiers: [50, 51].map(|n| Verification::sign(&id, &key(n))).into(), ..sent.clone() };
     world.post("/v1/messages?wait=0", &copy).await.receipt(Status::Pending);
     assert_eq!(world.queue.flights().unwrap().get(&id).await.unwrap().unwrap().submission, sent);
+
+    let plain = world.sign(2, "claim(1)").await;
+    let id = plain.message.id();
+    world.post("/v1/messages?wait=0", &plain).await.receipt(Status::Pending);
+    let retry = Some(fastset_protocol::Retry::sign(&id, 0, Vec::new(), &key(50)));
+    world.post("/v1/votes", &Submission { retry, ..plain.clone() }).await;
+    assert_eq!(world.queue.flights().unwrap().get(&id).await.unwrap().unwrap().submission, plain);
 }
 
 #[tokio::test]

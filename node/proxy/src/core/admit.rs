@@ -123,8 +123,7 @@ impl Core {
     fn forward(&mut self, proposal: &Arc<Proposal>, now_ms: u64) {
         let place = proposal.signed.slot().place();
         let earlier = self.journal.get(&place).and_then(|flight| flight.attempt.as_ref());
-        let displaced = earlier.iter().flat_map(|attempt| attempt.row.messages());
-        let displaced = displaced.filter(|signed| signed.id() != proposal.signed.id()).cloned().collect();
+        let displaced = earlier.map(|attempt| attempt.row.displaced_by(proposal)).unwrap_or_default();
         self.journal
             .record(self.replica.draft(), Journalled { proposal: proposal.clone(), received_at_ms: now_ms, displaced });
         self.peers.iter_mut().for_each(|peer| peer.outbox.push_proposal(proposal, &self.journal));

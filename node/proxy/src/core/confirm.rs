@@ -7,7 +7,7 @@ use fastset_validator::{
     Answer, Certified, Code, MAX_SLOTS, Origin, Place, Proposal, Refusal, Reply, Slot, StoreError, Taken,
 };
 
-use super::{Core, Peer, REVIEW_EVERY_MS, ROTATE_EVERY_MS, ROTATED_AT_ONCE};
+use super::{Core, Peer, REVIEW_EVERY_MS, ROTATE_EVERY_MS, ROTATED_AT_ONCE, ROTATED_BYTES};
 use crate::{
     flight::{Members, Proof},
     outbox::Failure,
@@ -244,8 +244,9 @@ impl Core {
             return Ok(());
         }
         self.rotation.succeed(now_ms + ROTATE_EVERY_MS);
+        let most_bytes = self.journal.bytes() + ROTATED_BYTES;
         for _ in 0..ROTATED_AT_ONCE {
-            if self.is_crowded() {
+            if self.is_crowded() || self.journal.bytes() >= most_bytes {
                 break;
             }
             let Some(place) = self.journal.next_parked(self.replica.draft())? else { break };

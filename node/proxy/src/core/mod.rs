@@ -25,6 +25,8 @@ const REVIEW_EVERY_MS: u64 = 50;
 /// How often parked flights are brought back while there is room, and how many at a time.
 const ROTATE_EVERY_MS: u64 = 2000;
 const ROTATED_AT_ONCE: usize = 256;
+/// Each that comes back is written again, so a turn of the rotation also ends at this weight.
+const ROTATED_BYTES: usize = 512 << 10;
 /// A validator counts as answering for this long after a good reply. Its log is polled far more often.
 const REACHABLE_FOR_MS: u64 = 5000;
 
@@ -229,7 +231,7 @@ impl Core {
     pub fn health(&self, now_ms: u64) -> impl Iterator<Item = Health> {
         self.peers.iter().zip(self.replica.committee().validators()).map(move |(peer, &address)| Health {
             address,
-            reachable: peer.answers(now_ms) && !peer.outbox.is_failing(&self.journal),
+            reachable: peer.answers(now_ms) && peer.outbox.is_open(&self.journal),
             height: peer.pull.peer_height(),
             latency_ms: peer.outbox.latency_ms,
         })

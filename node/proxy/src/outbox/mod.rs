@@ -24,6 +24,8 @@ const LONGEST_BACKOFF_MS: u64 = 1000;
 const OFFER_EVERY_MS: u64 = 200;
 /// How far a queue may outweigh the flights, for a validator that is a little slower than the quorum.
 const QUEUE_SLACK_BYTES: usize = 16 << 20;
+/// The most that an ordinary message weighs.
+const ORDINARY_BYTES: usize = 16 << 10;
 
 /// Offers go on top of a request's budget, and may weigh this fraction of it.
 const OFFERS_DIVISOR: usize = 4;
@@ -124,7 +126,17 @@ impl Outbox {
 
     /// Whether the last request failed, or some flight cannot be brought to the validator.
     pub(crate) fn is_failing(&self, journal: &Journal) -> bool {
-        self.timer.is_failing() || self.blocked.places().any(|place| journal.get(place).is_some())
+        self.fails_up_to(usize::MAX, journal)
+    }
+
+    /// Whether ordinary messages get through. Large ones do not count, or any stranger could make a gateway unready.
+    pub(crate) fn is_open(&self, journal: &Journal) -> bool {
+        !self.fails_up_to(ORDINARY_BYTES, journal)
+    }
+
+    fn fails_up_to(&self, weight_bytes: usize, journal: &Journal) -> bool {
+        let mut blocked = self.blocked.places().filter_map(|place| journal.get(place));
+        self.timer.is_failing() || blocked.any(|flight| flight.weight_bytes() <= weight_bytes)
     }
 
     pub(crate) fn is_blocked(&self, place: &Place) -> bool {

@@ -28,7 +28,7 @@ async fn messages_that_are_too_large_together_settle_in_smaller_requests() {
 }
 
 #[tokio::test]
-async fn a_message_that_cannot_pass_ends_readiness_and_blocks_no_other() {
+async fn a_large_message_that_cannot_pass_blocks_no_other_and_leaves_the_gateway_ready() {
     for mood in [Mood::Narrow(100_000), Mood::Choked(100_000)] {
         let cluster = Cluster::new(4);
         let proxy = cluster.proxy("gateway");
@@ -39,10 +39,9 @@ async fn a_message_that_cannot_pass_ends_readiness_and_blocks_no_other() {
         for nonce in 0..3 {
             join_all((1..8).map(|owner| settle(&proxy, cluster.payment(owner, nonce, 0, 1)))).await;
         }
-        eventually("none is reachable", || reachable(&proxy) == 0).await;
-        settle(&proxy, cluster.payment(1, 3, 0, 1)).await;
         assert!(proxy.catch_up(PATIENCE).await);
-        assert!(!proxy.is_ready());
+        eventually("all are reachable", || proxy.is_ready() && reachable(&proxy) == 4).await;
+        until(&proxy, &stuck, |progress| progress.certificate().is_none()).await;
         if matches!(mood, Mood::Narrow(_)) {
             let codes = |progress: &Progress| progress.refusals.iter().map(|(_, why)| why.code).collect::<Vec<_>>();
             until(&proxy, &stuck, |progress| codes(progress) == [Code::TooLarge; 4]).await;
@@ -52,6 +51,21 @@ async fn a_message_that_cannot_pass_ends_readiness_and_blocks_no_other() {
         settle(&proxy, stuck).await;
         eventually("all are reachable", || proxy.is_ready() && reachable(&proxy) == 4).await;
     }
+}
+
+#[tokio::test]
+async fn an_ordinary_message_that_cannot_pass_ends_readiness() {
+    let cluster = Cluster::new(4);
+    let proxy = cluster.proxy("gateway");
+    eventually("it is ready", || proxy.is_ready()).await;
+    cluster.set_all(Mood::Narrow(2000));
+    let stuck = cluster.bulky(0, 0, 4000);
+    proxy.submit(stuck.clone(), Duration::ZERO).await.unwrap();
+    eventually("none is reachable", || reachable(&proxy) == 0).await;
+    assert!(proxy.catch_up(PATIENCE).await && !proxy.is_ready());
+    cluster.set_all(Mood::Honest);
+    settle(&proxy, stuck).await;
+    eventually("it is ready again", || proxy.is_ready()).await;
 }
 
 #[tokio::test]

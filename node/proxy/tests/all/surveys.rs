@@ -44,3 +44,24 @@ async fn a_recovery_names_a_message_that_no_validator_shows_and_shows_the_gatewa
     proxy.submit(payment.clone(), Duration::ZERO).await.unwrap();
     assert_eq!(proxy.close(close).await.unwrap().rivals[0].message, payment.message);
 }
+
+#[tokio::test]
+async fn of_the_large_messages_that_retries_replace_only_the_last_is_kept() {
+    let cluster = Cluster::new(4);
+    let proxy = cluster.proxy("gateway");
+    let close = Close::sign(&cluster.network.id(), user(0).address(), 0, 9, &user(0));
+    let reports = proxy.close(close).await.unwrap().reports;
+    let mut ids = Vec::new();
+    for (round, bytes) in [(1, 100), (2, 20_000), (3, 20_001), (4, 20_002), (10, 101)] {
+        let mut retry = cluster.bulky(0, 0, bytes);
+        ids.push(retry.message.id());
+        retry.retry = Some(fastset_protocol::Retry::sign(&retry.message.id(), round, reports.clone(), &user(0)));
+        proxy.submit(retry, Duration::ZERO).await.unwrap();
+    }
+    proxy.progress(ids[4], Until::Settled, PATIENCE).await.unwrap();
+    let mut statuses = Vec::new();
+    for id in ids {
+        statuses.push(proxy.progress(id, Until::Settled, Duration::ZERO).await.unwrap().map(|known| known.status));
+    }
+    assert_eq!(statuses, [Some(Status::Superseded), None, None, Some(Status::Superseded), Some(Status::Settled)]);
+}
