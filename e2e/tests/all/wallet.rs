@@ -9,8 +9,7 @@ use std::{
     time::Duration,
 };
 
-use fastset_e2e::{Ended, Gateway, Process, eventually, run, text};
-use fastset_models::VoteOptions;
+use fastset_e2e::{Ended, Gateway, Port, Process, eventually, run, text};
 use fastset_protocol::SecretKey;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -79,16 +78,13 @@ impl User {
     /// `second` for paying him 2.
     async fn split(&self, first: usize, second: usize) {
         let (alice, bob) = (self.key("alice").await, self.key("bob").await.address());
-        let mut validators = self.gateway.network.committee().validators().iter();
+        let mut validators = 0..self.gateway.network.committee().size();
         for (amount, voters) in [(1, first), (2, second)] {
             let submission = self.gateway.sign(&alice, &format!("transfer({bob}, {amount})")).await;
-            for &validator in validators.by_ref().take(voters) {
-                let options = VoteOptions { validator: Some(validator) };
-                let has_voted = async || {
-                    let votes = self.gateway.client.request_votes(&submission, &options).await.unwrap().votes;
-                    votes.iter().any(|vote| vote.validator == validator)
-                };
-                eventually("the validator votes", has_voted).await;
+            // A gateway would refuse the second, so each goes straight to the validators.
+            for validator in validators.by_ref().take(voters) {
+                let port = Port::new(format!("{}/embedded/{validator}", self.gateway.url));
+                eventually("the validator votes", async || port.vote(&submission).await.is_ok()).await;
             }
         }
     }
