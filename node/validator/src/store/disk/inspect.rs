@@ -125,7 +125,7 @@ struct Replay<'a> {
 
 impl Replay<'_> {
     fn read(&mut self, path: PathBuf, is_sealed: bool) -> Result<(), StoreError> {
-        let bytes = fs::read(&path).map_err(unreadable(&path))?;
+        let bytes = wal::read_file(&path).map_err(unreadable(&path))?;
         let mut offset = 0;
         while let Some(commit) = wal::read_commit(&bytes[offset..]) {
             // With no seal, a broken commit is known to have been synced only if another follows it.
@@ -142,7 +142,7 @@ impl Replay<'_> {
             self.next_number = commit.sequence_number + 1;
             offset += commit.length;
         }
-        let rest = without_final_zeros(&bytes[offset..]);
+        let rest = &bytes[offset..];
         if !rest.is_empty() {
             let broken = (path, offset);
             if !is_sealed && wal::has_commit(rest) {
@@ -180,14 +180,6 @@ impl Replay<'_> {
         }
         Ok(())
     }
-}
-
-/// A new file ends in 64 MiB of zeros, so they are stripped a block at a time.
-fn without_final_zeros(mut bytes: &[u8]) -> &[u8] {
-    while let Some(shorter) = bytes.strip_suffix(&[0; 4096]).or_else(|| bytes.strip_suffix(&[0])) {
-        bytes = shorter;
-    }
-    bytes
 }
 
 fn broken_at((path, offset): &(PathBuf, usize)) -> StoreError {

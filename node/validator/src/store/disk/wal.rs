@@ -8,6 +8,12 @@
 //! | Each item | 2; its kind (1); its compression (1); its keyspace (8); the lengths of its key (2), its value (4) and its value as stored (4); the key; the value |
 //! | End | 3; the XXH3 of the items (8); `FJL` and 3 |
 
+use std::{
+    fs::File,
+    io::{self, Read, Seek, SeekFrom},
+    path::Path,
+};
+
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
@@ -28,6 +34,29 @@ pub(super) struct Commit {
     /// A commit of format 1 has none.
     pub step: Option<Step>,
     pub length: usize,
+}
+
+/// Reads a file but for the zeros at its end. A new one has 64 MiB of them, which are looked at a block at a time.
+pub(super) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+    let mut file = File::open(path)?;
+    let mut length = file.metadata()?.len();
+    let mut block = Vec::new();
+    while length > 0 {
+        let start = length.saturating_sub(ZEROS.len() as u64);
+        block.resize((length - start) as usize, 0);
+        file.seek(SeekFrom::Start(start))?;
+        file.read_exact(&mut block)?;
+        if !ZEROS.starts_with(&block) {
+            length -= block.iter().rev().take_while(|byte| **byte == 0).count() as u64;
+            break;
+        }
+        length = start;
+    }
+    let mut bytes = vec![0; length as usize];
+    file.rewind()?;
+    file.read_exact(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// The commit that these bytes start with, unless it is broken.
