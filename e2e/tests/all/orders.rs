@@ -6,7 +6,7 @@ use axum::{
     body::Bytes,
     http::{Method, StatusCode, Uri},
 };
-use fastset_e2e::{Process, http};
+use fastset_e2e::{PATIENCE, Process, http};
 use fastset_models::{Code, Problem};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
@@ -136,4 +136,21 @@ async fn output_that_cannot_be_written_does_not_make_a_payment_fail() {
     assert_eq!(run(&["pay", "bob", "1", "--json"]).await, Some(0));
     assert_eq!(run(&["send", "verify(bob, 1)"]).await, Some(3));
     assert_eq!(user.balance("bob").await, "1");
+}
+
+#[tokio::test]
+async fn an_order_that_never_gets_its_lane_may_still_settle() {
+    let user = User::new(&[]).await;
+    let rent = ["pay", "bob", "100", "--order", "rent", "--json"];
+    let (url, seen) = black_hole(&user.gateway.url, false).await;
+    let mut holder = user.start_at(&url, &["pay", "bob", "1"]);
+    holder.until("it sends", async || seen.load(Ordering::SeqCst)).await;
+    holder.signal("STOP");
+
+    let mut waiting = user.start_at(&user.gateway.url, &rent);
+    // The wallet waits for a lane as long as `ended` waits for a process, so it needs a head start.
+    tokio::time::sleep(PATIENCE / 2).await;
+    let ended = waiting.ended().await;
+    assert_eq!(ended.code, Some(3), "{ended:#?}");
+    assert_eq!(serde_json::from_str::<Value>(&ended.stdout).unwrap()["error"]["code"], "busy");
 }

@@ -124,3 +124,33 @@ async fn refuse(mut client: UnixStream, cause: &io::Error) -> io::Result<()> {
     // Closing first would fail the client's greeting, and it would never read the cause.
     tokio::io::copy(&mut client, &mut tokio::io::sink()).await.map(drop)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_socket_that_is_cleaned_away_comes_back_in_a_private_folder() {
+        let check = Check {
+            authorities: "no-such-file.pem".to_owned(),
+            needs_name: false,
+            client_certificate: None,
+            client_key: None,
+            host_address: None,
+        };
+        let tunnel = Tunnel::open(&PgConnectOptions::new().host("127.0.0.1").port(1), check).unwrap();
+        std::fs::remove_dir_all(tunnel.folder()).unwrap();
+
+        let reconnect = async {
+            loop {
+                match UnixStream::connect(tunnel.folder().join(".s.PGSQL.1")).await {
+                    Ok(client) => break client,
+                    Err(_) => sleep(ACCEPT_PAUSE).await,
+                }
+            }
+        };
+        let mut client = timeout(Duration::from_secs(60), reconnect).await.expect("the socket comes back");
+        assert_eq!(client.read_u8().await.unwrap(), b'E', "the tunnel answers, with why it cannot check a server");
+        assert_eq!(tunnel.folder().metadata().unwrap().permissions().mode() & 0o777, 0o700);
+    }
+}
