@@ -35,7 +35,9 @@ async fn a_withdrawn_payment_is_not_revived_whoever_is_silent_or_lies() {
     for (size, voters) in [(4, 1), (6, 3)] {
         let mut user = User::new(size, "revival".into()).await;
         for hung in [0, size - 2] {
-            for has_false_reporter in [false, true] {
+            for (recovery, has_false_reporter) in
+                [(Command::Recover, false), (Command::RecoverRound(1), false), (Command::RecoverRound(1), true)]
+            {
                 user.gateway().weather = outage_after(voters);
                 let payment = Command::Send(user.order(false).clone());
                 user.run(&payment, Mishap::None).await;
@@ -47,7 +49,7 @@ async fn a_withdrawn_payment_is_not_revived_whoever_is_silent_or_lies() {
                 user.run(&Command::Send(replacement.clone()), Mishap::None).await;
 
                 user.gateway().weather = Weather { hung: vec![hung], has_false_reporter, ..Weather::default() };
-                user.run(&Command::Recover, Mishap::None).await;
+                user.run(&recovery, Mishap::None).await;
                 user.gateway().weather = Weather::default();
                 user.run(&Command::Recover, Mishap::None).await;
                 user.run(&Command::Send(replacement.clone()), Mishap::None).await;

@@ -29,6 +29,8 @@ pub enum Command {
     Send(Order),
     Resume,
     Recover,
+    /// Recovers by closing this round, even if no validator has seen the retry that was signed for it.
+    RecoverRound(u32),
     Cancel,
 }
 
@@ -91,6 +93,9 @@ impl User {
                 Command::Send(order) => self.send(&mut lane, order).await,
                 Command::Resume => drop(lane.resume(Duration::ZERO).await),
                 Command::Recover => drop(self.recover(&mut lane, Repair::default()).await),
+                Command::RecoverRound(round) => {
+                    drop(self.recover(&mut lane, Repair { round: Some(*round), ..Repair::default() }).await);
+                }
                 Command::Cancel => drop(self.recover(&mut lane, Repair { cancel: true, ..Repair::default() }).await),
             }
             if let Some(earlier) = lane.earlier().filter(|earlier| earlier.certificate.is_none()) {
