@@ -34,6 +34,8 @@ pub(crate) struct Record {
     holders: BTreeMap<usize, Digest>,
     /// Those who have answered an offer by saying that they lack it.
     lackers: BTreeSet<usize>,
+    /// What a validator was judging when its power went, as validator, round and id. It may have voted, unseen.
+    unanswered: BTreeSet<(usize, u32, Digest)>,
 }
 
 impl Record {
@@ -111,6 +113,17 @@ impl Observer {
         }
     }
 
+    /// Records a batch of requests that an honest validator crashed over.
+    pub(crate) fn see_unanswered(&mut self, validator: usize, requests: &[Request]) {
+        for request in requests {
+            let Request::Work(work) = request else { continue };
+            for proposal in &work.proposals {
+                let slot = proposal.signed.slot();
+                self.record(slot.place()).unanswered.insert((validator, proposal.round(), slot.id));
+            }
+        }
+    }
+
     fn see_work(&mut self, validator: usize, work: &Work, done: &Done, tally: &mut Tally) {
         for (certified, taken) in work.certificates.iter().zip(&done.certificates) {
             tally.saw_if(*taken == Taken::NoRoom, Sight::NoRoom);
@@ -157,6 +170,13 @@ impl Observer {
 
     fn see_report(&mut self, validator: usize, report: &Report, tally: &mut Tally) {
         let place = (report.account, report.nonce);
+        // Such a vote may have lost its message since, and then only a report shows it.
+        for cast in &report.votes {
+            if self.record(place).unanswered.contains(&(validator, cast.round, cast.id)) {
+                let slot = Slot { account: report.account, nonce: report.nonce, id: cast.id };
+                self.see_vote(validator, slot, cast.round, Ballot::from(cast.vote.clone()), tally);
+            }
+        }
         let record = self.record(place);
         let cast = record.votes.iter().filter(|((round, voter), _)| *voter == validator && *round <= report.round);
         let is_true =

@@ -79,8 +79,9 @@ impl World {
             self.tally.saw_if(matches!(&reply, Some(Reply::Certificates(found)) if !found.is_empty()), Sight::Fetched);
             core.peer_replied(peer, reply, now_ms)?;
         }
-        let replies =
-            if vices.is_some_and(|vices| vices.is_mute()) { Vec::new() } else { core.handle(&requests, now_ms)? };
+        let is_mute = vices.is_some_and(|vices| vices.is_mute());
+        let replies = if is_mute { Ok(Vec::new()) } else { core.handle(&requests, now_ms) };
+        let replies = replies.inspect_err(|_| self.observer.see_unanswered(index, &requests))?;
         if vices.is_none() {
             self.observer.see_replies(index, &requests, &replies, &mut self.tally);
         }

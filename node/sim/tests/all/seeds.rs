@@ -14,6 +14,16 @@ fn the_fixed_seeds_pass_and_reach_everything_that_is_counted() {
     assert_eq!(coverage.unseen(), [], "{coverage}");
 }
 
+/// In these, a validator crashes between its sync and its answer, and later drops the message of that vote.
+#[test]
+fn a_vote_that_only_a_report_shows_is_no_lie() {
+    for seed in [442, 9226] {
+        if let Err(run) = run_all(seed..seed + 1, &Options::default()) {
+            panic!("{run}");
+        }
+    }
+}
+
 #[test]
 fn a_seed_always_gives_the_same_trace_and_tracing_changes_nothing() {
     let traced = Options { trace: true, ..Options::default() };
