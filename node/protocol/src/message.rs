@@ -67,6 +67,12 @@ fn given<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Retry>, D:
 }
 
 impl Submission {
+    /// The round in which it asks for votes: 0, unless it is a retry.
+    #[doc(hidden)]
+    pub fn round(&self) -> u32 {
+        self.retry.as_ref().map_or(0, |retry| retry.round)
+    }
+
     pub fn is_signed_by(&self, sender: &Address) -> bool {
         key::signed_cofactored_by(sender, &send_text(&self.message.id()), &self.signature)
     }

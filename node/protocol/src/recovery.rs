@@ -91,6 +91,17 @@ impl Report {
             && self.votes.iter().all(cast)
     }
 
+    /// Whether this has the same author as `other`, and the same votes in all the rounds that `other` covers. An honest
+    /// validator's later report always does, so only its latest need be kept.
+    #[doc(hidden)]
+    pub fn repeats(&self, other: &Self) -> bool {
+        let covered = self.votes.iter().filter(|listed| listed.round <= other.round);
+        let cast = |listed: &ReportedVote| (listed.round, listed.id);
+        self.validator == other.validator
+            && self.round >= other.round
+            && covered.map(cast).eq(other.votes.iter().map(cast))
+    }
+
     fn vote_in(&self, round: u32) -> Option<Digest> {
         self.votes.iter().find(|listed| listed.round == round).map(|listed| listed.id)
     }

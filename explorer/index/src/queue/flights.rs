@@ -70,7 +70,7 @@ impl Flights {
     /// After an error the lane may or may not be reserved, so the sender must send the same message again.
     pub async fn reserve(&self, submission: &Submission, now_ms: u64) -> Result<Reservation> {
         let (account, nonce, id) = (submission.message.account, submission.message.nonce, submission.message.id());
-        let round = submission.retry.as_ref().map_or(0, |retry| retry.round);
+        let round = submission.round();
         let row = [
             account.into(),
             nonce.into(),

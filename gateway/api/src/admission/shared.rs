@@ -92,7 +92,7 @@ impl Gateway {
             return Ok(false);
         }
         let own = self.proxy.flight(submission.message.account).await?;
-        Ok(own.is_some_and(|own| own.id == submission.message.id() && own.round() >= round_of(submission)))
+        Ok(own.is_some_and(|own| own.id == submission.message.id() && own.round() >= submission.round()))
     }
 
     /// Once reserved, a message is pending whatever this proxy says, as any gateway may adopt it.
@@ -111,7 +111,7 @@ impl Gateway {
     async fn holder(&self, submission: &Submission) -> Result<Option<Flight>> {
         let Some(flights) = self.queue.flights() else { return Ok(None) };
         let message = &submission.message;
-        let holds = |held: &Flight| held.nonce == message.nonce && held.round >= round_of(submission);
+        let holds = |held: &Flight| held.nonce == message.nonce && held.round >= submission.round();
         Ok(flights.of_lane(&message.account).await?.filter(holds))
     }
 
@@ -134,10 +134,6 @@ impl Gateway {
             flights.finish(&finished).await?;
         }
     }
-}
-
-fn round_of(submission: &Submission) -> u32 {
-    submission.retry.as_ref().map_or(0, |retry| retry.round)
 }
 
 pub(super) fn conflict(rival: Digest) -> Failure {

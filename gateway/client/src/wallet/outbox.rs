@@ -70,7 +70,7 @@ impl Saved {
     }
 
     pub fn round(&self) -> u32 {
-        self.submission.retry.as_ref().map_or(0, |retry| retry.round)
+        self.submission.round()
     }
 
     /// The reports that exclude every other message from the rounds before this one's.

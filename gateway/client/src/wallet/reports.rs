@@ -82,7 +82,7 @@ fn fit(mut reports: Vec<Report>, committee: &Committee, round: u32) -> Vec<Repor
     let mut index = 0;
     while index < reports.len() {
         let report = reports.remove(index);
-        let is_repeated = reports.iter().any(|other| repeats(other, &report));
+        let is_repeated = reports.iter().any(|other| other.repeats(&report));
         let is_over = reports.len() >= max_reports(committee);
         if !(is_repeated || (is_over && Choice::from_reports(committee, &reports, round) == choice)) {
             reports.insert(index, report);
@@ -90,12 +90,4 @@ fn fit(mut reports: Vec<Report>, committee: &Committee, round: u32) -> Vec<Repor
         }
     }
     reports
-}
-
-/// Whether a report says all that another does. An honest validator's later report always does.
-fn repeats(later: &Report, earlier: &Report) -> bool {
-    let votes = |report: &Report| -> Vec<_> {
-        report.votes.iter().filter(|vote| vote.round <= earlier.round).map(|vote| (vote.round, vote.id)).collect()
-    };
-    later.validator == earlier.validator && later.round >= earlier.round && votes(later) == votes(earlier)
 }

@@ -97,8 +97,8 @@ impl Pending {
         self.drop_earlier_messages();
         self.reports.clear();
         for report in reports {
-            if !self.reports.iter().any(|kept| says_as_much(kept, report)) {
-                self.reports.retain(|kept| !says_as_much(report, kept));
+            if !self.reports.iter().any(|kept| kept.repeats(report)) {
+                self.reports.retain(|kept| !report.repeats(kept));
                 self.reports.push(report.clone());
             }
         }
@@ -133,13 +133,4 @@ impl Pending {
         let last = self.votes.last().filter(|last| last.round >= round)?;
         Some(format!("this validator has voted for {} in round {} of this nonce", last.signed.id(), last.round))
     }
-}
-
-/// Whether `report` has the same author as `other`, and the same votes in all the rounds that `other` covers. So of an
-/// honest validator's reports, only the latest need be kept.
-fn says_as_much(report: &Report, other: &Report) -> bool {
-    let covered = report.votes.iter().filter(|cast| cast.round <= other.round);
-    report.validator == other.validator
-        && report.round >= other.round
-        && covered.map(|cast| (cast.round, cast.id)).eq(other.votes.iter().map(|cast| (cast.round, cast.id)))
 }

@@ -18,7 +18,7 @@ use serde_json::{Value, from_str, json};
 
 use super::{
     owner,
-    validators::{Validators, round_of},
+    validators::Validators,
     weather::{Look, Told, Weather},
 };
 
@@ -108,7 +108,7 @@ impl Gateway {
         let truth = match self.receipt(id) {
             Some(receipt) => Ok(receipt),
             None if submission.message.nonce != self.validators.nonce() => Err(Code::WrongNonce),
-            None if lacks_verifiers && round_of(&submission) == 0 => Ok(Receipt::new(id, Status::AwaitingVerifiers)),
+            None if lacks_verifiers && submission.round() == 0 => Ok(Receipt::new(id, Status::AwaitingVerifiers)),
             None => Ok(Receipt::new(id, if is_refused { Status::Stalled } else { Status::Pending })),
         };
         self.seen.push(submission);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastset_models::{Receipt, Status};
 use fastset_protocol::Digest;
 
-use super::{gateway::Gateway, validators::round_of};
+use super::gateway::Gateway;
 
 /// What the user was last told of an order.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,7 +56,7 @@ impl Promises {
     pub fn broken(&self, gateway: &Gateway) -> Option<String> {
         let mut signed = BTreeMap::new();
         for seen in &gateway.seen {
-            let place = (seen.message.nonce, round_of(seen));
+            let place = (seen.message.nonce, seen.round());
             if *signed.entry(place).or_insert(&seen.message) != &seen.message {
                 return Some(format!("signs a rival, at the nonce and round {place:?}"));
             }

@@ -27,10 +27,6 @@ pub fn now_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64
 }
 
-pub fn round_of(submission: &Submission) -> u32 {
-    submission.retry.as_ref().map_or(0, |retry| retry.round)
-}
-
 impl Validators {
     pub fn new(size: usize) -> Self {
         let funds = Allocation { address: owner().address(), amount: 1 << 60 };
@@ -58,7 +54,7 @@ impl Validators {
         let Reply::Work(done) = self.ask(index, Request::Work(work)) else { panic!("work gets another reply") };
         let Answer::Vote(ballot) = &done.proposals[0] else { return false };
         let Submission { message, signature, .. } = submission.clone();
-        let round = round_of(submission);
+        let round = submission.round();
         let place = (message.id(), round);
         let tally = self.tallies.entry(place).or_insert(Certificate { message, signature, round, votes: Vec::new() });
         let vote = ballot.to_vote();
