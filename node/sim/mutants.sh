@@ -96,7 +96,7 @@ tested_mutant() {
 # A validator answers first, and commits at its next turn.
 mutant vote-before-sync one-vote durable,true-word,progress \
     node/validator/src/voter/mod.rs 'self.replica.commit(0)?;' '' \
-    node/validator/src/voter/mod.rs '        let works =' '        self.replica.commit(0)?; let works ='
+    node/validator/src/voter/mod.rs '        let mut works =' '        self.replica.commit(0)?; let mut works ='
 
 # A node that meets certificates for two messages halts, which is what `healthy` sees.
 mutant small-quorum healthy quorum,progress,outlook \
@@ -108,11 +108,10 @@ mutant naive-unlock one-certificate '' \
     'deniers.len() > 2 * committee.faults() || id.is_some() && reports.iter().filter(|report| report.vote_in(round) == id).count() < committee.quorum()'
 
 mutant vote-after-close one-vote '' \
-    node/validator/src/voter/pending.rs '|&closed| closed >= round' '|&closed| closed > round'
+    node/validator/src/replica/pending.rs '|&closed| closed >= round' '|&closed| closed > round'
 
 mutant skip-on-one-voter no-needless-skip '' \
-    node/validator/src/replica/settle.rs 'self.prefixes[voter] >= height).count() > self.committee().faults()' \
-    'self.prefixes[voter] >= height).count() > 0'
+    node/validator/src/replica/skip.rs 'passed.count() > self.committee().faults()' 'passed.count() > 0'
 
 mutant settle-with-f-holders holders '' \
     node/proxy/src/core/confirm.rs 'proof.holders.count() > faults' 'proof.holders.count() >= faults'
@@ -123,11 +122,24 @@ mutant forward-a-rival journal '' \
 mutant batch-by-root stored-certificate '' \
     node/validator/src/ballot.rs '(self.signed, self.size())' '(self.signed, 0)'
 
+mutant stale-rows serial equal-states \
+    node/validator/src/replica/state.rs 'run.rows.iter().all(is_unchanged)' '(true || run.rows.iter().all(is_unchanged))'
+
+mutant overwritten-balance supply '' \
+    node/validator/src/replica/settle.rs 'account.balance.wrapping_add(used.after).wrapping_sub(used.before)' 'used.after'
+
+mutant rival-during-job one-vote '' \
+    node/validator/src/voter/vote.rs 'self.verdict_from_memory(message.proposal)?' \
+    'self.verdict_from_memory(message.proposal)?.filter(|known| !matches!(known, Verdict::Refused(_)))'
+
+tested_mutant lost-position fastset-sim keeps_its_position \
+    node/proxy/src/core/mod.rs '!self.awaits_recovered_entry()' 'true'
+
 tested_mutant warmed-by-admit fastset-scenario step_7_never_does_more_work \
     node/setl/src/store/mod.rs 'slot.touch >= reading;' 'slot.touch >= reading.min(Touch::Admission);'
 
-tested_mutant unread-seal fastset-validator damage_to_any_file \
-    node/validator/src/store/disk/inspect.rs 'replay.require(&sealed.unwrap_or_default())?;' ''
+tested_mutant unread-seal fastset-validator a_file_that_is_out_of_date \
+    node/validator/src/store/disk/recovery.rs 'end.require(sealed_commit)?;' ''
 
 if ((tried == 0)); then
     echo "no mutant has that name" >&2

@@ -19,3 +19,12 @@ async fn the_benchmark_settles_and_checks_every_kind_of_load() {
         }
     }
 }
+
+#[tokio::test]
+async fn the_benchmark_times_a_lone_validator() {
+    let folder = tempfile::tempdir().unwrap();
+    let lone = ["bench", "--json", "--lone", "--messages", "1100", "--accounts", "8000", "--data", text(folder.path())];
+    let report: Value = serde_json::from_str(&run(&lone).await.success()).unwrap();
+    assert_eq!(report["messages"], 1100);
+    assert_eq!(report["runs"][0]["speedup"], 1.0);
+}

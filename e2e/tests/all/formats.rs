@@ -15,6 +15,11 @@ async fn a_network_of_format_2_opens_whole_and_settles_more() {
     opens_whole_and_settles_more("format-2.tar.gz").await;
 }
 
+#[tokio::test]
+async fn a_network_of_format_3_opens_whole_and_settles_more() {
+    opens_whole_and_settles_more("format-3.tar.gz").await;
+}
+
 async fn opens_whole_and_settles_more(archive: &str) {
     let folder = unpack(archive);
     let (data, wallet) = (folder.path().join("data"), folder.path().join("wallet"));

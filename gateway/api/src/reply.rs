@@ -28,12 +28,19 @@ pub(crate) struct Json<T>(pub T);
 
 impl<T: Serialize> IntoResponse for Json<T> {
     fn into_response(self) -> Response {
-        respond(StatusCode::OK, "application/json", &self.0)
+        self.with_room_for(1)
     }
 }
 
-fn respond(status: StatusCode, content_type: &'static str, body: &impl Serialize) -> Response {
-    let mut bytes = Vec::with_capacity(USUAL_BYTES);
+impl<T: Serialize> Json<T> {
+    /// For an answer with so many receipts.
+    pub fn with_room_for(self, receipts: usize) -> Response {
+        respond(StatusCode::OK, "application/json", &self.0, receipts * USUAL_BYTES)
+    }
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: &impl Serialize, room_bytes: usize) -> Response {
+    let mut bytes = Vec::with_capacity(room_bytes);
     serde_json::to_writer(&mut bytes, body).expect("the API's bodies have only string keys");
     let mut response = Response::new(Body::from(bytes));
     *response.status_mut() = status;
@@ -95,7 +102,7 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         metrics::counter!("fastset_api_problems_total", "code" => self.code().as_str()).increment(1);
         let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let mut response = respond(status, PROBLEM_JSON, &self.0);
+        let mut response = respond(status, PROBLEM_JSON, &self.0, USUAL_BYTES);
         if let Some(seconds) = self.0.retry_after {
             response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
         }

@@ -1,13 +1,15 @@
 //! Addresses: bech32m, prefix `fs`, over a kind and 32 bytes.
 
-use std::{fmt, str::FromStr};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    str::FromStr,
+};
 
-use bech32::{Bech32m, ByteIterExt, Fe32IterExt, Hrp, primitives::decode::CheckedHrpstring};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
 
-const PREFIX: Hrp = Hrp::parse_unchecked("fs");
-const TEXT_LENGTH: usize = 62;
+use crate::address_text::{self, TEXT_LENGTH};
 
 /// What an address names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
@@ -30,7 +32,7 @@ impl Kind {
 }
 
 /// An account or a template. Addresses order by their 33 bytes.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     kind: Kind,
     body: [u8; 32],
@@ -80,10 +82,13 @@ impl Address {
     }
 
     fn with_text<T>(&self, use_text: impl FnOnce(&str) -> T) -> T {
-        let mut text = [0; TEXT_LENGTH];
-        let symbols = self.to_bytes().into_iter().bytes_to_fes().with_checksum::<Bech32m>(&PREFIX).bytes();
-        text.iter_mut().zip(symbols).for_each(|(place, symbol)| *place = symbol);
-        use_text(str::from_utf8(&text).expect("bech32 is ASCII"))
+        use_text(str::from_utf8(&address_text::encode(&self.to_bytes())).expect("bech32 is ASCII"))
+    }
+}
+
+impl Hash for Address {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        crate::hex::hash_in_words(&self.body, state);
     }
 }
 
@@ -107,17 +112,8 @@ impl FromStr for Address {
         if !text.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("fs1")) {
             return Err(AddressError::Prefix);
         }
-        if text.len() != TEXT_LENGTH {
-            return Err(AddressError::Length(text.chars().count()));
-        }
-        let checked = CheckedHrpstring::new::<Bech32m>(text).map_err(|_| AddressError::Checksum)?;
-        // With a padding bit of one, a second text would name the same account.
-        if checked.hrp() != PREFIX || checked.validate_segwit_padding().is_err() {
-            return Err(AddressError::Checksum);
-        }
-        let mut bytes = [0; 33];
-        bytes.iter_mut().zip(checked.byte_iter()).for_each(|(place, byte)| *place = byte);
-        Self::from_bytes(&bytes)
+        let characters = text.as_bytes().try_into().map_err(|_| AddressError::Length(text.chars().count()))?;
+        Self::from_bytes(&address_text::decode(characters).ok_or(AddressError::Checksum)?)
     }
 }
 

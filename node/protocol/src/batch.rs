@@ -38,7 +38,7 @@ impl KeyCache {
 pub struct SignatureBatch {
     tags: Vec<usize>,
     texts: Vec<String>,
-    signatures: Vec<ed25519_dalek::Signature>,
+    signatures: Vec<Signature>,
     keys: Vec<VerifyingKey>,
     bad: Vec<usize>,
     cache: Option<KeyCache>,
@@ -65,7 +65,7 @@ impl SignatureBatch {
         let Some(key) = key else { return self.bad.push(tag) };
         self.tags.push(tag);
         self.texts.push(text);
-        self.signatures.push(ed25519_dalek::Signature::from_bytes(&signature.0));
+        self.signatures.push(*signature);
         self.keys.push(key);
     }
 
@@ -73,13 +73,8 @@ impl SignatureBatch {
     pub fn bad_tags(mut self) -> Vec<usize> {
         let texts: Vec<&[u8]> = self.texts.iter().map(String::as_bytes).collect();
         let holds = |start: usize, end: usize| match end - start {
-            1 => {
-                key::verifies_cofactored(&self.keys[start], texts[start], &Signature(self.signatures[start].to_bytes()))
-            }
-            _ => {
-                let range = || start..end;
-                ed25519_dalek::verify_batch(&texts[range()], &self.signatures[range()], &self.keys[range()]).is_ok()
-            }
+            1 => key::verifies_cofactored(&self.keys[start], texts[start], &self.signatures[start]),
+            _ => key::all_verify_cofactored(&self.keys[start..end], &texts[start..end], &self.signatures[start..end]),
         };
         let mut suspects = vec![(0, texts.len())];
         for (level, size) in [LARGE_GROUP, SMALL_GROUP, 1].into_iter().enumerate() {

@@ -1,6 +1,11 @@
 //! Fixed-size byte strings: hex in JSON, raw in binary formats.
 
-use std::{fmt, marker::PhantomData, str::FromStr};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    marker::PhantomData,
+    str::FromStr,
+};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use sha2::{Digest as _, Sha256};
@@ -47,11 +52,22 @@ pub(crate) fn from_raw<'de, D: Deserializer<'de>, const N: usize>(input: D) -> R
     input.deserialize_bytes(Raw)
 }
 
+/// A hasher takes a few numbers much more quickly than a slice, whose length it cannot know.
+pub(crate) fn hash_in_words<const N: usize>(bytes: &[u8; N], state: &mut impl Hasher) {
+    bytes.as_chunks().0.iter().for_each(|word| state.write_u128(u128::from_le_bytes(*word)));
+}
+
 macro_rules! hex_bytes {
     ($(#[$doc:meta])* $name:ident, $size:literal) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         pub struct $name(pub [u8; $size]);
+
+        impl Hash for $name {
+            fn hash<H: Hasher>(&self, state: &mut H) {
+                hash_in_words(&self.0, state);
+            }
+        }
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

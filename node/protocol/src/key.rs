@@ -1,10 +1,13 @@
-//! Ed25519 keys, and the two rules by which a single signature is checked.
+//! Ed25519 keys, and the two rules by which a signature is checked.
 
 use std::{fmt, str::FromStr};
 
-use curve25519_dalek::{EdwardsPoint, Scalar, edwards::CompressedEdwardsY};
+use curve25519_dalek::{
+    EdwardsPoint, Scalar, constants::ED25519_BASEPOINT_POINT, edwards::CompressedEdwardsY,
+    traits::VartimeMultiscalarMul,
+};
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
-use sha2::{Digest, Sha512};
+use sha2::{Digest, Sha256, Sha512};
 
 use crate::{Address, HexError, Kind, Signature};
 
@@ -69,15 +72,62 @@ pub(crate) fn signed_by(address: &Address, text: &str, signature: &Signature) ->
 /// The cofactored rule of RFC 8032, section 5.1.7, for senders and verifiers: `[8]([s]B - R - [k]A)` is the identity.
 ///
 /// A key's holder can craft a signature whose equation is off by a point of small order. The strict rule refuses it,
-/// but a batch check takes it or not by chance. This rule takes all that any batch can, so the verdict is always one.
+/// but a batch check cannot do so reliably. This rule takes it alone and in any batch, so the verdict is always one.
 pub(crate) fn verifies_cofactored(key: &VerifyingKey, text: &[u8], signature: &Signature) -> bool {
-    let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
-    let Some(commitment) = CompressedEdwardsY(*signature.r_bytes()).decompress() else { return false };
-    let Some(response) = Scalar::from_canonical_bytes(*signature.s_bytes()).into_option() else { return false };
-    let hash = Sha512::new().chain_update(signature.r_bytes()).chain_update(key.as_bytes()).chain_update(text);
-    let challenge = Scalar::from_bytes_mod_order_wide(&hash.finalize().into());
-    let expected = EdwardsPoint::vartime_double_scalar_mul_basepoint(&challenge, &-key.to_edwards(), &response);
-    (expected - commitment).is_small_order()
+    Equation::new(key, text, signature).is_some_and(|Equation { commitment, response, challenge }| {
+        let expected = EdwardsPoint::vartime_double_scalar_mul_basepoint(&challenge, &-key.to_edwards(), &response);
+        (expected - commitment).is_small_order()
+    })
+}
+
+/// The cofactored rule for many signatures at once: it checks a sum of their equations, each times a weight.
+///
+/// The weights have 128 bits, and come from a hash of every equation. So nobody can make the errors of bad signatures
+/// cancel. `ed25519_dalek::verify_batch` does the same without the cofactor, and with a far slower hash.
+pub(crate) fn all_verify_cofactored(keys: &[VerifyingKey], texts: &[&[u8]], signatures: &[Signature]) -> bool {
+    let equation = |index: usize| Equation::new(&keys[index], texts[index], &signatures[index]);
+    let Some(equations) = (0..keys.len()).map(equation).collect::<Option<Vec<_>>>() else { return false };
+    // A challenge is itself a hash of its commitment, its key and its text.
+    let mut seed = Sha256::new_with_prefix(b"fastset/1 batch\n");
+    for Equation { challenge, response, .. } in &equations {
+        seed.update(challenge.as_bytes());
+        seed.update(response.as_bytes());
+    }
+    let seed = seed.finalize();
+
+    let mut scalars = Vec::with_capacity(2 * keys.len() + 1);
+    let mut points = Vec::with_capacity(2 * keys.len() + 1);
+    let mut responses = Scalar::ZERO;
+    for (index, (equation, key)) in (0u64..).zip(equations.iter().zip(keys)) {
+        let hash = crate::Digest::of_parts(&[&seed, &index.to_le_bytes()]);
+        let weight = Scalar::from(u128::from_le_bytes(hash.0.as_chunks().0[0]));
+        responses += weight * equation.response;
+        scalars.extend([weight, weight * equation.challenge]);
+        points.extend([equation.commitment, key.to_edwards()]);
+    }
+    scalars.push(-responses);
+    points.push(ED25519_BASEPOINT_POINT);
+    EdwardsPoint::vartime_multiscalar_mul(&scalars, &points).is_small_order()
+}
+
+/// The terms of `[s]B = R + [k]A` that a signature gives: R, s and k.
+struct Equation {
+    commitment: EdwardsPoint,
+    response: Scalar,
+    challenge: Scalar,
+}
+
+impl Equation {
+    /// There is none if the signature's halves are not a point and a reduced scalar.
+    fn new(key: &VerifyingKey, text: &[u8], signature: &Signature) -> Option<Self> {
+        let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
+        let hash = Sha512::new().chain_update(signature.r_bytes()).chain_update(key.as_bytes()).chain_update(text);
+        Some(Self {
+            commitment: CompressedEdwardsY(*signature.r_bytes()).decompress()?,
+            response: Scalar::from_canonical_bytes(*signature.s_bytes()).into_option()?,
+            challenge: Scalar::from_bytes_mod_order_wide(&hash.finalize().into()),
+        })
+    }
 }
 
 pub(crate) fn signed_cofactored_by(address: &Address, text: &str, signature: &Signature) -> bool {

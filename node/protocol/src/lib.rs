@@ -19,6 +19,7 @@
 //! ```
 
 mod address;
+mod address_text;
 mod batch;
 mod certificate;
 mod committee;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use fastset_protocol::{Committee, Digest, ReportedVote, merkle};
-use fastset_validator::{Backoff, Ballot, Certified, Code, Origin, Proposal, Refusal, Signed};
+use fastset_validator::{Backoff, Ballot, Certified, Code, Origin, Proposal, Refusal, Signed, VoteChecker};
 use serde::{Deserialize, Serialize};
 
-use crate::{Progress, Status};
+use crate::progress::{Progress, Status};
 
 /// The longest pause before validators that refused are asked again.
 const LONGEST_BACKOFF_MS: u64 = 10_000;
@@ -33,6 +33,21 @@ impl Members {
     pub(crate) fn count(self) -> usize {
         self.0.count_ones() as usize
     }
+}
+
+/// Whether a message took the follower so long to run that it was left to the background.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    Light,
+    Heavy,
+}
+
+/// What became of one validator's vote.
+pub(crate) enum Counted {
+    /// It is not that validator's vote for this message.
+    Bad,
+    NoQuorumYet,
+    Certified(Arc<Certified>),
 }
 
 /// A row of the journal: it is on disk before any validator sees the message.
@@ -72,14 +87,15 @@ pub(crate) struct Attempt {
     /// Those who refused when they held all that this gateway does.
     firm_refusers: Members,
     /// How often it has been looked at again after a refusal.
-    reviews: u32,
+    pub reviews: u32,
 }
 
 impl Attempt {
     pub(crate) fn new(row: Journalled) -> Self {
-        let (signed, round) = (row.proposal.signed.clone(), row.proposal.round());
-        let (leaf, votes) =
-            (merkle::leaf(&signed.id(), round), Certified { signed, round, ballots: Default::default() });
+        let signed = row.proposal.signed.clone();
+        let round = row.proposal.round();
+        let leaf = merkle::leaf(&signed.id(), round);
+        let votes = Certified { signed, round, ballots: Default::default() };
         Self {
             row,
             leaf,
@@ -101,10 +117,11 @@ impl Attempt {
         &mut self,
         validator: usize,
         ballot: Ballot,
+        votes: &mut VoteChecker,
         committee: &Committee,
-    ) -> Result<Option<Arc<Certified>>, Refusal> {
-        if ballot.voter(&self.leaf, committee) != Some(validator) {
-            return Err(Refusal::new(Code::BadSignature, "its vote is not good for this message"));
+    ) -> Counted {
+        if votes.voter(&ballot, &self.leaf) != Some(validator) {
+            return Counted::Bad;
         }
         if !self.voters.has(validator) {
             self.quickest.set(validator, self.voters.count() <= committee.faults());
@@ -113,7 +130,10 @@ impl Attempt {
             self.firm_refusers.set(validator, false);
             self.refusals.retain(|(refuser, _)| *refuser != validator);
         }
-        Ok((self.voters.count() >= committee.quorum()).then(|| Arc::new(self.votes.clone())))
+        if self.voters.count() < committee.quorum() {
+            return Counted::NoQuorumYet;
+        }
+        Counted::Certified(Arc::new(self.votes.clone()))
     }
 
     pub(crate) fn add_refusal(&mut self, validator: usize, mut refusal: Refusal, is_up_to_date: bool) {
@@ -130,7 +150,8 @@ impl Attempt {
         if self.refusals.is_empty() || self.voters.count() < committee.endorsement() {
             return self.row.proposal.clone();
         }
-        let (round, id) = (self.votes.round, self.votes.signed.id());
+        let round = self.votes.round;
+        let id = self.votes.signed.id();
         let endorsements = self.votes.ballots.iter().map(|ballot| ReportedVote { round, id, vote: ballot.to_vote() });
         Arc::new(Proposal { endorsements: endorsements.collect(), ..Proposal::clone(&self.row.proposal) })
     }
@@ -141,7 +162,7 @@ impl Attempt {
 pub(crate) struct Proof {
     pub certified: Arc<Certified>,
     pub holders: Members,
-    /// Whether the follower has it, which it is given only once f + 1 validators do.
+    /// Whether the follower has it, or will in this turn. It is given it only once f + 1 validators have it.
     pub is_presettled: bool,
 }
 
@@ -151,11 +172,12 @@ pub(crate) struct Flight {
     pub proof: Option<Proof>,
     /// When to ask again, after trouble.
     pub timer: Backoff,
+    pub load: Load,
 }
 
 impl Flight {
     pub(crate) fn new() -> Self {
-        Self { attempt: None, proof: None, timer: Backoff::new(LONGEST_BACKOFF_MS) }
+        Self { attempt: None, proof: None, timer: Backoff::new(LONGEST_BACKOFF_MS), load: Load::Light }
     }
 
     pub(crate) fn messages(&self) -> impl Iterator<Item = &Arc<Signed>> {
@@ -229,7 +251,8 @@ impl Flight {
     }
 
     pub(crate) fn progress(&self, id: &Digest, committee: &Committee) -> Option<Progress> {
-        let (signed, status) = (self.messages().find(|signed| signed.id() == *id)?, self.status(id, committee));
+        let signed = self.messages().find(|signed| signed.id() == *id)?;
+        let status = self.status(id, committee);
         let mut progress = match (&self.proof, self.attempt_at(id)) {
             (Some(proof), _) if status == Status::Certified => Progress::new(status, proof.certified.clone()),
             (None, Some(attempt)) => {

@@ -31,7 +31,8 @@ impl HeadStart {
 
     /// Gives it to n - f validators that are free, if there are so many. They take turns, so that all keep voting.
     pub(crate) fn give_to_quorum(&mut self, committee: &Committee, is_free: impl Fn(usize) -> bool, now_ms: u64) {
-        let (size, mut leaders) = (committee.size(), Members::default());
+        let size = committee.size();
+        let mut leaders = Members::default();
         self.first = (self.first + 1) % size;
         let free = (self.first..size).chain(0..self.first).filter(|&validator| is_free(validator));
         free.take(committee.quorum()).for_each(|validator| leaders.set(validator, true));

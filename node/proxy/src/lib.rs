@@ -17,35 +17,28 @@
 mod core;
 mod flight;
 mod head_start;
+mod health;
 mod journal;
 mod outbox;
 mod progress;
 mod proxy;
 mod recovery;
 mod reservations;
+mod spares;
 mod survey;
 mod thread;
+mod waiters;
 mod work_log;
 
-use fastset_protocol::Address;
 pub use fastset_validator::Limits;
+pub use health::Health;
 pub use progress::{Progress, Status, Until};
 pub use proxy::Proxy;
 pub use recovery::{LaneView, Outlook, Recovery, Rival};
 
 // The simulator drives these with no threads.
 #[doc(hidden)]
-pub use self::core::{Channel, Core, Turn};
-
-/// One validator, as this gateway sees it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Health {
-    pub address: Address,
-    /// Whether it has answered lately, and every message in flight can be brought to it.
-    pub reachable: bool,
-    /// The length of its settled log, by its own word.
-    pub height: u64,
-    /// How long its last batch of votes took.
-    pub latency_ms: Option<u64>,
-}
+pub use self::{
+    core::{Admission, Channel, Core, Intent, Posted, Turn},
+    flight::Load,
+};

@@ -58,8 +58,16 @@ pub struct Progress {
 
 impl Progress {
     pub(crate) fn new(status: Status, votes: Arc<Certified>) -> Self {
-        let (entry, refusals, verifiers, received_at_ms, superseded_by) = Default::default();
-        Self { id: votes.signed.id(), status, entry, refusals, verifiers, received_at_ms, superseded_by, votes }
+        Self {
+            id: votes.signed.id(),
+            status,
+            entry: None,
+            refusals: Vec::new(),
+            verifiers: Vec::new(),
+            received_at_ms: None,
+            superseded_by: None,
+            votes,
+        }
     }
 
     pub(crate) fn without_votes(status: Status, signed: Arc<Signed>) -> Self {

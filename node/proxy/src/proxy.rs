@@ -9,15 +9,21 @@ use std::{
 use fastset_protocol::{Address, Certificate, Close, Digest, Network, Submission};
 use fastset_setl::Engine;
 use fastset_validator::{
-    Certified, Code, Ledger, Limits, Link, LinkError, Proposal, Reader, Refusal, Reply, Request, StoreError,
+    Certified, Code, Ledger, Limits, Link, LinkError, Proposal, Reader, Refusal, Reply, Request, Schedule, StoreError,
     store::DiskStore,
     worker::{Worker, call_within},
 };
+use parking_lot::RwLock;
 use tokio::sync::{oneshot, watch};
 
 use crate::{
-    Core, Health, LaneView, Progress, Recovery, Until, survey,
-    thread::{Answer, Board, Input, Thread, Waiter},
+    core::{Core, Intent},
+    health::Health,
+    progress::{Progress, Until},
+    recovery::{LaneView, Recovery},
+    survey,
+    thread::{Board, Input, Thread},
+    waiters::{Answer, Waiter},
 };
 
 /// How long the follower gets to catch up, before a refusal that its lag could explain stands.
@@ -42,6 +48,7 @@ struct Running {
     limits: Limits,
     height: watch::Receiver<u64>,
     board: watch::Receiver<Board>,
+    store_lags: Arc<RwLock<()>>,
 }
 
 impl Drop for Running {
@@ -74,38 +81,32 @@ impl Proxy {
     ) -> Result<Self, StoreError> {
         assert_eq!(links.len(), network.committee().size(), "the proxy needs one link for each validator");
         let network = network.with_own_checks();
-        let core =
-            Core::open(Arc::new(DiskStore::open(folder, network.id(), None, &limits)?), network.clone(), limits)?;
-        let (reader, engine) = (core.replica().reader().clone(), core.replica().engine().clone());
+        let store = Arc::new(DiskStore::open(folder, network.id(), None, &limits)?);
+        let core = Core::open(store, network.clone(), limits)?.with_schedule(Schedule::on_threads("proxy", &limits)?);
+        let reader = core.replica().reader().clone();
+        let engine = core.replica().engine().clone();
         tokio::spawn(reader.repair_certificates(network.committee().clone(), links.clone()));
-        let (set_height, height) = watch::channel(core.replica().height());
-        let (set_board, board) = watch::channel(Board { validators: core.health(0).collect(), ..Board::default() });
-        let mut thread = Thread {
-            core,
-            limits,
-            links: links.clone(),
-            runtime: tokio::runtime::Handle::current(),
-            height: set_height,
-            board: set_board,
-            waiters: Default::default(),
-            swept_at: Instant::now(),
-            progress: Default::default(),
-            work_logs: vec![Default::default(); links.len()],
-        };
+        let mut thread = Thread::new(core, links.clone(), limits)?;
+        let height = thread.height.subscribe();
+        let board = thread.board.subscribe();
+        let store_lags = thread.store_lags.clone();
         let worker = Worker::start("proxy", limits.queued_bytes, move |inputs, own| thread.turn(inputs, own))?;
-        Ok(Self(Arc::new(Running { worker, reader, network, engine, links, limits, height, board })))
+        Ok(Self(Arc::new(Running { worker, reader, network, engine, links, limits, height, board, store_lags })))
     }
 
+    /// The network that it serves.
     pub fn network(&self) -> &Network {
         &self.0.network
     }
 
+    /// The follower's SETL engine, for queries and simulations.
     pub fn engine(&self) -> &Arc<Engine> {
         &self.0.engine
     }
 
-    /// A snapshot of what the follower has settled.
+    /// A snapshot of what the follower has settled. It may wait for one commit, so that it shows all that was answered.
     pub fn ledger(&self) -> Ledger {
+        drop(self.0.store_lags.read());
         self.0.reader.ledger()
     }
 
@@ -114,6 +115,7 @@ impl Proxy {
         self.0.height.clone()
     }
 
+    /// Each validator's health, in the committee's order.
     pub fn validators(&self) -> Vec<Health> {
         self.0.board.borrow().validators.clone()
     }
@@ -146,7 +148,7 @@ impl Proxy {
     /// The checks of [`Proxy::submit`], with nothing journalled or sent.
     pub async fn check(&self, submission: Submission) -> Result<(), Refusal> {
         let check = |proposal: Arc<Proposal>| async move {
-            self.ask_core(proposal.weight_bytes(), |answer| Input::Check(proposal, answer)).await?
+            self.ask_core(proposal.weight_bytes(), |answer| Input::Ask(proposal, Intent::Check, answer)).await?
         };
         self.with_second_try(submission, check).await
     }
@@ -155,7 +157,7 @@ impl Proxy {
     /// Once this succeeds it is on disk that no other message may be sent for that nonce and round.
     pub async fn reserve(&self, submission: Submission) -> Result<(), Refusal> {
         let reserve = |proposal: Arc<Proposal>| async move {
-            self.ask_core(proposal.weight_bytes(), |answer| Input::Reserve(proposal, answer)).await?
+            self.ask_core(proposal.weight_bytes(), |answer| Input::Ask(proposal, Intent::Reserve, answer)).await?
         };
         self.with_second_try(submission, reserve).await
     }
@@ -170,7 +172,8 @@ impl Proxy {
     where
         F: Future<Output = Result<T, Refusal>>,
     {
-        let (proposal, height) = (Arc::new(Proposal::from(submission)), *self.0.height.borrow());
+        let proposal = Arc::new(Proposal::from(submission));
+        let height = *self.0.height.borrow();
         let slot = proposal.signed.slot();
         match attempt(proposal.clone()).await {
             Err(refusal) if refusal.depends_on_state(slot.nonce) => {
@@ -223,9 +226,9 @@ impl Proxy {
 
     /// Waits, up to `wait`, until the follower has settled all that n - f validators had when this was called.
     pub async fn catch_up(&self, wait: Duration) -> bool {
-        let Ok(hurry) = self.ask_core(SMALL_INPUT_BYTES, Input::Hurry).await else { return false };
+        let Ok(number) = self.ask_core(SMALL_INPUT_BYTES, Input::CatchUp).await else { return false };
         let mut board = self.0.board.clone();
-        tokio::time::timeout(wait, board.wait_for(|board| board.caught_up >= hurry)).await.is_ok_and(|met| met.is_ok())
+        tokio::time::timeout(wait, board.wait_for(|board| board.caught_up >= number)).await.is_ok_and(|met| met.is_ok())
     }
 
     /// Asks every validator what holds a lane's next nonce. Once n - f have answered, the rest get only a moment.
@@ -253,8 +256,8 @@ impl Proxy {
     /// Has every validator close a round of a lane's next nonce, and gathers their reports.
     pub async fn close(&self, close: Close) -> Result<Recovery, Refusal> {
         self.catch_up(CATCH_UP_WAIT).await;
-        match self.read(move |core| core.replica().check_close(&close)).await? {
-            Err(refusal) if refusal.expected_nonce.is_none_or(|next| next < close.nonce) => return Err(refusal),
+        match self.read(move |core| core.replica().refusal_of_close(&close)).await? {
+            Some(refusal) if refusal.expected_nonce.is_none_or(|next| next < close.nonce) => return Err(refusal),
             _ => {}
         }
         let replies = survey::ask_all(&self.0.links, Request::Close(close)).await;

@@ -12,7 +12,7 @@ use fastset_protocol::{
 };
 use fastset_validator::{Certified, Code, Lane, PendingVote, Place, Reply};
 
-use crate::{Progress, Status};
+use crate::progress::{Progress, Status};
 
 /// A message that the lane's owner signed for the nonce in question.
 #[derive(Clone, Debug)]
@@ -156,9 +156,13 @@ impl LaneView {
         replies: &[Option<Reply>],
         own: Option<&Progress>,
     ) -> Self {
-        let (mut seen, mut silent, mut rounds, mut votes) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut seen = Vec::new();
+        let mut silent = Vec::new();
+        let mut rounds = Vec::new();
+        let mut votes = Vec::new();
         // What each validator would report. These only foretell the outcome, so they need no signatures.
-        let (account, nonce, signature) = (place.0, place.1, Signature([0; 64]));
+        let (account, nonce) = place;
+        let signature = Signature([0; 64]);
         let report = |validator, votes| Report { validator, account, nonce, round: MAX_ROUND, votes, signature };
         for (index, (reply, &validator)) in replies.iter().zip(committee.validators()).enumerate() {
             match reply {
@@ -232,7 +236,10 @@ impl Recovery {
     ) -> (Self, Option<Arc<Certified>>) {
         let place = (close.account, close.nonce);
         let is_valid = |report: &Report| report.is_valid(committee, &place.0, place.1);
-        let (mut reports, mut votes, mut silent, mut certified) = (vec![], vec![], vec![], None);
+        let mut reports = Vec::new();
+        let mut votes = Vec::new();
+        let mut silent = Vec::new();
+        let mut certified = None;
         let mut earlier: Vec<&Report> = Vec::new();
         for (index, (reply, &validator)) in replies.iter().zip(committee.validators()).enumerate() {
             match reply {

@@ -41,7 +41,7 @@ pub(crate) struct Reservations {
 impl Reservations {
     pub(crate) fn load(draft: &Draft) -> Result<Self, StoreError> {
         let mut may_have_any = false;
-        draft.store().scan(Table::Notes, PREFIX, &mut |key, _| {
+        draft.committed().scan(Table::Notes, PREFIX, &mut |key, _| {
             may_have_any = key.starts_with(PREFIX);
             Ok(false)
         })?;
@@ -57,7 +57,7 @@ impl Reservations {
         let lane = proposal.signed.message().account;
         let reservation = Reservation::of(proposal);
         if self.of_lane(draft, &lane)? != Some(reservation) {
-            draft.write(Table::Notes, &key(&lane), &reservation);
+            draft.write_note(&key(&lane), &reservation);
             self.may_have_any = true;
         }
         Ok(())
@@ -66,12 +66,12 @@ impl Reservations {
     /// Ends the reservation of a place in which some message has settled.
     pub(crate) fn finish(&self, draft: &mut Draft, (lane, nonce): Place) -> Result<(), StoreError> {
         if self.of_lane(draft, &lane)?.is_some_and(|held| held.nonce <= nonce) {
-            draft.remove(Table::Notes, &key(&lane));
+            draft.remove_note(&key(&lane));
         }
         Ok(())
     }
 
     fn of_lane(&self, draft: &Draft, lane: &Address) -> Result<Option<Reservation>, StoreError> {
-        if self.may_have_any { draft.read(Table::Notes, &key(lane)) } else { Ok(None) }
+        if self.may_have_any { draft.read_note(&key(lane)) } else { Ok(None) }
     }
 }

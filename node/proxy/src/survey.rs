@@ -6,7 +6,7 @@ use fastset_validator::{Link, Place, Reply, Request, worker::call_within};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout_at};
 
-use crate::Health;
+use crate::health::Health;
 
 /// How long validators are waited for.
 #[derive(Clone, Copy)]

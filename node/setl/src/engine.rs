@@ -5,7 +5,7 @@ use std::fmt;
 use fastset_protocol::{Address, Fees, Kind, MAX_CLAIMS_BYTES, Message, Network, Policy};
 
 use crate::{
-    Blocked, Content, Description, Error, FieldState, Outcome, Page, Stage, State, Type, Value, Verdict,
+    Blocked, Content, Description, Ending, Error, FieldState, Outcome, Page, Stage, State, Type, Value, Verdict,
     compile::{Program, mismatch},
     fault::{Fault, Result},
     independence,
@@ -73,6 +73,19 @@ impl Engine {
         match require_length(message).and_then(|()| machine.run(&self.fees)) {
             Ok(()) => Ok(machine.finish()),
             Err(_) => Err(machine.store.into_blocked()),
+        }
+    }
+
+    /// Like [`run`](Self::run), or at step 7 like [`settle`](Self::settle), but it gives up after about `most_work`.
+    #[doc(hidden)]
+    pub fn attempt(&self, state: &dyn State, message: &Message, stage: Stage, most_work: u64) -> Ending {
+        let mut machine = self.machine(state, message, stage);
+        machine.store.meter.interrupt_after(most_work);
+        match require_length(message).and_then(|()| machine.run(&self.fees)) {
+            _ if machine.store.meter.is_interrupted() => Ending::Interrupted,
+            Ok(()) => Ending::Valid { reads_balances: machine.store.reads_balances, outcome: machine.finish() },
+            Err(_) if stage == Stage::Settle => Ending::Blocked(machine.store.into_blocked()),
+            Err(fault) => Ending::Refused(Box::new(fault.into_error(&message.claims))),
         }
     }
 

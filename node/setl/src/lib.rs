@@ -45,6 +45,8 @@ pub use description::{
 pub use engine::Engine;
 #[doc(hidden)]
 pub use independence::{Rule, is_proved_without};
+#[doc(hidden)]
+pub use outcome::Ending;
 pub use outcome::{Blocked, Effect, Operation, Outcome, Requirement, Stage, summarize};
 pub use report::{Error, ErrorKind, Finding, Label, Verdict};
 pub use run::created_address;

@@ -30,6 +30,9 @@ pub(crate) const KEPT_BYTE: u64 = 8;
 /// Each step of the independence checker.
 pub(crate) const CHECKER_STEP: u64 = 40;
 
+/// The most that one check of independence takes.
+pub(crate) const CHECK: u64 = limits::CHECKER_STEPS * CHECKER_STEP;
+
 /// Other lanes can raise a proved message's work to less than 2.5 times what step 3 charged, so a valid run never meets
 /// this multiple of the limit. But a validator that is behind runs it on an older state, where it may do any amount of
 /// work before it reaches the guard that fails.
@@ -49,11 +52,14 @@ pub(crate) struct Meter {
     limit: u64,
     /// The work that scans may yet do on top of the limit.
     spare_for_scans: u64,
+    /// The work at which the host wants the run interrupted. It has no say in any run that it lets finish.
+    patience: u64,
+    is_interrupted: bool,
 }
 
 impl Meter {
     pub fn limited() -> Self {
-        Self { used: 0, limit: limits::WORK, spare_for_scans: 0 }
+        Self { used: 0, limit: limits::WORK, spare_for_scans: 0, patience: u64::MAX, is_interrupted: false }
     }
 
     pub fn backstopped() -> Self {
@@ -84,7 +90,27 @@ impl Meter {
 
     pub fn charge(&mut self, work: u64) -> Result<()> {
         self.used = self.used.saturating_add(work);
-        if self.is_exhausted() { Err(exhausted()) } else { Ok(()) }
+        if self.is_exhausted() { Err(exhausted()) } else { self.foresee(0) }
+    }
+
+    pub fn interrupt_after(&mut self, work: u64) {
+        self.patience = work;
+    }
+
+    /// Interrupts the run now if this much more work would. Call it before work that is charged only afterwards.
+    pub fn foresee(&mut self, work: u64) -> Result<()> {
+        self.is_interrupted |= self.used.saturating_add(work) > self.patience;
+        if self.is_interrupted { Err(exhausted()) } else { Ok(()) }
+    }
+
+    /// Charges for work that a cache has saved, and that therefore does not bring an interruption nearer.
+    pub fn charge_saved(&mut self, work: u64) -> Result<()> {
+        self.patience = self.patience.saturating_add(work);
+        self.charge(work)
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.is_interrupted
     }
 
     /// Charges for one call to `State::scan`, which gave rows of this many bytes.

@@ -55,6 +55,20 @@ pub struct Blocked {
     pub work: u64,
 }
 
+/// How [`Engine::attempt`](crate::Engine::attempt) ended.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq)]
+pub enum Ending {
+    /// Unless it `reads_balances`, it would end the same way with any balances that cover its payments.
+    Valid { outcome: Outcome, reads_balances: bool },
+    /// It is invalid at step 3.
+    Refused(Box<crate::Error>),
+    /// It is invalid at step 7.
+    Blocked(Blocked),
+    /// It takes more work than the host would wait for. That says nothing of its validity.
+    Interrupted,
+}
+
 /// A `verify` that is not yet met.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Requirement {

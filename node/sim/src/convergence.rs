@@ -60,11 +60,8 @@ impl World {
         for node in self.honest_nodes() {
             self.crash(node);
             self.restart(node)?;
-            let ledger = match node {
-                Node::Validator(index) => self.validators[index].core.as_ref().map(|core| core.ledger()),
-                Node::Gateway(index) => self.gateways[index].core.as_ref().map(|core| core.replica().ledger()),
-            };
-            if let Some(ledger) = ledger {
+            if let Some(ledger) = self.ledger(node) {
+                self.replay_log(node, &ledger)?;
                 for entry in ledger.entries(0, usize::MAX)? {
                     self.audit_certificate(node, &ledger, entry.position, entry.id);
                 }

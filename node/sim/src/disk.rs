@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastset_validator::{
     StoreError,
-    store::{Bytes, Change, MemoryStore, Rows, Store, Table, Visitor},
+    store::{Bytes, Changes, MemoryStore, Rows, Store, Table, Visitor},
 };
 use parking_lot::Mutex;
 
@@ -74,7 +74,7 @@ impl Rows for Disk {
 }
 
 impl Store for Disk {
-    fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+    fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
         let mut power = self.power.lock();
         if self.is_hasty || power.cut == Some(Cut::BeforeSync) {
             power.synced.get_or_insert_with(|| self.written.clone());

@@ -1,10 +1,15 @@
 //! Drives a proxy's real core, as its thread does.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use fastset_protocol::Digest;
-use fastset_proxy::{Channel, Core, Status};
-use fastset_validator::{Certified, Code, Proposal, Reply, Request, Slot, StoreError, Work, store::Table};
+use fastset_proxy::{Admission, Channel, Core, Intent, Status};
+use fastset_validator::{
+    Certified, Code, Finished, JobId, Proposal, Reply, Request, Slot, StoreError, Work, store::Table,
+};
 
 use crate::{
     Rule, Sight,
@@ -20,26 +25,43 @@ pub(crate) enum Input {
     Submit(Option<usize>, Arc<Proposal>),
     Post(Arc<Certified>),
     Replied(usize, Channel, Option<Reply>),
+    Finished(Finished),
 }
+
+/// A message, and the owner who waits to hear whether it has passed.
+type Submitted = (Option<usize>, Arc<Proposal>);
 
 pub(crate) struct Gateway {
     pub machine: Machine,
     /// None while it is down.
     pub core: Option<Core>,
     pub inputs: Vec<Input>,
+    postponed: BTreeMap<JobId, Submitted>,
+    /// The position and id of the last settlement that it told of before its commit.
+    told_early: Option<(u64, Digest)>,
     /// Every message that it has sent to a validator.
     forwarded: BTreeSet<Digest>,
-    /// Those of them that have been seen to be parked or superseded.
+    /// Those of them that have been seen to be shelved or superseded.
     set_aside: BTreeSet<Digest>,
 }
 
 impl Gateway {
     pub(crate) fn new(machine: Machine) -> Self {
-        Self { machine, core: None, inputs: Vec::new(), forwarded: BTreeSet::new(), set_aside: BTreeSet::new() }
+        Self {
+            machine,
+            core: None,
+            inputs: Vec::new(),
+            postponed: BTreeMap::new(),
+            told_early: None,
+            forwarded: BTreeSet::new(),
+            set_aside: BTreeSet::new(),
+        }
     }
 
     pub(crate) fn stop(&mut self) {
-        (self.core, self.inputs) = Default::default();
+        self.core = None;
+        self.inputs.clear();
+        self.postponed.clear();
     }
 }
 
@@ -58,7 +80,7 @@ impl World {
             self.tally.demand(Rule::Durable, is_known, || format!("g{index} has forgotten that it forwarded {id}"));
         }
         self.audit(Node::Gateway(index), &core.replica().ledger())?;
-        self.gateways[index].core = Some(core);
+        self.gateways[index].core = Some(core.with_schedule(self.plan.schedule(&mut self.dice)));
         self.rouse(Node::Gateway(index));
         Ok(())
     }
@@ -74,21 +96,37 @@ impl World {
     pub(crate) fn gateway_turn(&mut self, index: usize, is_tick: bool) -> Result<(), StoreError> {
         let node = Node::Gateway(index);
         let Some(mut core) = self.gateways[index].core.take() else { return Ok(()) };
-        let (now_ms, mut senders, mut proposals) = (self.clock_ms(node), Vec::new(), Vec::new());
+        let now_ms = self.clock_ms(node);
+        let mut submitted: Vec<Submitted> = Vec::new();
+        let mut admitted = Vec::new();
         for input in std::mem::take(&mut self.gateways[index].inputs) {
             match input {
-                Input::Submit(sender, proposal) => {
-                    senders.push(sender);
-                    proposals.push(proposal);
-                }
+                Input::Submit(sender, proposal) => submitted.push((sender, proposal)),
                 Input::Post(certified) => drop(core.post(certified)?),
                 Input::Replied(validator, channel, reply) => core.replied(validator, channel, reply, now_ms)?,
+                Input::Finished(finished) => {
+                    let waiting = self.gateways[index].postponed.remove(&finished.id());
+                    admitted.extend(waiting.zip(core.finish(finished, now_ms)?));
+                }
             }
         }
-        let answers = core.submit(&proposals, now_ms)?;
+        let proposals = Vec::from_iter(submitted.iter().map(|(_, proposal)| proposal.clone()));
+        admitted.extend(submitted.into_iter().zip(core.admit(&proposals, Intent::Forward, now_ms)?));
+        if let Some(settlement) = core.settle_early(now_ms)? {
+            self.tally.saw(Sight::ToldEarly);
+            self.gateways[index].told_early = Some((settlement.position, settlement.certified.signed.id()));
+        }
         let turn = core.turn(now_ms)?;
-        for ((sender, proposal), answer) in senders.into_iter().zip(proposals).zip(answers) {
-            let refusal = answer.err().map(|refusal| refusal.code);
+        self.start_jobs(node, turn.jobs);
+        for ((sender, proposal), admission) in admitted {
+            let refusal = match admission {
+                Admission::Passed => None,
+                Admission::Refused(refusal) => Some(refusal.code),
+                Admission::Postponed(job) => {
+                    self.gateways[index].postponed.insert(job, (sender, proposal));
+                    continue;
+                }
+            };
             self.tally
                 .note(|| format!("{node} answers {}/{}: {refusal:?}", brief(&proposal.signed.id()), proposal.round()));
             self.tally.saw_if(refusal == Some(Code::Overloaded), Sight::Overloaded);
@@ -100,11 +138,15 @@ impl World {
             }
             self.call(Caller::Gateway(index, channel), validator, request);
         }
-        if let Some(due_in_ms) = turn.due_in_ms.filter(|_| !turn.decided.is_empty()) {
+        if let Some(due_in_ms) = turn.due_in_ms.filter(|&due_in_ms| due_in_ms == 0 || !turn.decided.is_empty()) {
             self.after(due_in_ms, Event::Turn(node));
         }
         if !turn.settled.is_empty() {
             self.audit(node, &core.replica().ledger())?;
+            if let Some((position, id)) = self.gateways[index].told_early.take() {
+                let is_kept = core.replica().ledger().position_of(&id)? == Some(position);
+                self.tally.demand(Rule::Durable, is_kept, || format!("{node} told of {id} at {position}, in vain"));
+            }
         }
         self.tally.demand(Rule::Healthy, !core.replica().is_halted(), || format!("{node} has halted"));
         self.check_presettled(node, core.replica().presettled_count());
@@ -143,7 +185,7 @@ impl World {
         for id in forwarded.iter().filter(|id| !self.observer.settled.contains(id)) {
             if !set_aside.contains(id) && core.status_in_flight(id).is_none() {
                 let status = core.progress(id)?.map(|progress| progress.status);
-                self.tally.saw_if(status == Some(Status::Stalled), Sight::Parked);
+                self.tally.saw_if(status == Some(Status::Stalled), Sight::Shelved);
                 self.tally.saw_if(status == Some(Status::Superseded), Sight::Superseded);
                 set_aside.insert(*id);
             }

@@ -8,6 +8,7 @@
 //! assert!(run.breach.is_none(), "{run}");
 //! ```
 
+mod background;
 mod byzantine;
 mod convergence;
 mod dice;
@@ -18,6 +19,7 @@ mod network;
 mod observer;
 mod owner;
 mod plan;
+mod replay;
 mod reshape;
 mod rogue;
 mod storm;

@@ -113,7 +113,7 @@ impl Observer {
         }
     }
 
-    /// Records a batch of requests that an honest validator crashed over.
+    /// Records requests that an honest validator may have voted on, but has crashed over or is yet to answer.
     pub(crate) fn see_unanswered(&mut self, validator: usize, requests: &[Request]) {
         for request in requests {
             let Request::Work(work) = request else { continue };

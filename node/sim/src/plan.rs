@@ -1,8 +1,10 @@
 //! What a seed fixes before the run starts. Each seed turns on its own mix of faults, as a run with all of them at
 //! once gets little done.
 
+use std::num::NonZeroUsize;
+
 use fastset_protocol::{Allocation, Fees, Genesis, Network, Policy, SecretKey, TimeWindow};
-use fastset_validator::Limits;
+use fastset_validator::{Limits, Schedule};
 
 use crate::{
     Sabotage,
@@ -30,6 +32,8 @@ pub(crate) struct Plan {
     pub tick_ms: u64,
     pub latency_ms: u64,
     pub timeout_ms: u64,
+    /// The longest that a heavy message's job waits to run, and that its result then takes.
+    pub job_ms: u64,
     pub loss_percent: u64,
     pub repeat_percent: u64,
     pub delay_percent: u64,
@@ -74,6 +78,7 @@ impl Plan {
             tick_ms: dice.one_of(&[100, 200, 400]),
             latency_ms: dice.one_of(&[5, 30, 80]),
             timeout_ms: dice.one_of(&[300, 600]),
+            job_ms: dice.one_of(&[2, 20, 100]),
             loss_percent: dice.one_of(&[0, 2, 8, 20]),
             repeat_percent: dice.one_of(&[0, 5, 20]),
             delay_percent: dice.one_of(&[0, 3, 15]),
@@ -99,9 +104,16 @@ impl Plan {
         limits.cached_accounts = dice.one_of(&[0, 1000]);
         limits.presettled_bytes = dice.one_of(&[0, 1, 3000, limits.presettled_bytes]);
         if dice.chance(self.tight_percent) {
+            limits.queued_bytes = dice.one_of(&[1500, limits.queued_bytes]);
             limits.in_flight_bytes = dice.one_of(&[1, 3000, 8000]);
         }
         limits
+    }
+
+    /// How one node slices its batches, and what it finds heavy: nothing, all but plain payments, or everything.
+    pub(crate) fn schedule(&self, dice: &mut Dice) -> Schedule {
+        let slice_length = NonZeroUsize::MIN.saturating_add(dice.below(3));
+        Schedule::simulated(slice_length, dice.one_of(&[u64::MAX, u64::MAX, 8_000, 8_000, 0]))
     }
 
     pub(crate) fn network(&self, dice: &mut Dice, validators: &[SecretKey], owners: &[SecretKey]) -> Network {

@@ -41,6 +41,8 @@ pub enum Rule {
     Progress,
     /// They then have equal states, unless unproved code has raced.
     EqualStates,
+    /// A node's state is what settling its log gives, one message at a time.
+    Serial,
 }
 
 /// Something that runs should get round to.
@@ -68,7 +70,7 @@ pub enum Sight {
     Repair,
     Fetched,
     Overloaded,
-    Parked,
+    Shelved,
     ValidatorCrash,
     GatewayCrash,
     CrashInCommit,
@@ -81,6 +83,9 @@ pub enum Sight {
     Forgery,
     Reshaped,
     VoteWithoutMessage,
+    Job,
+    AnsweredLate,
+    ToldEarly,
 }
 
 /// The name by which the command line knows a value.

@@ -1,7 +1,9 @@
 //! Drives a validator's real core, as its thread does.
 
+use std::collections::BTreeMap;
+
 use fastset_protocol::{Address, SecretKey};
-use fastset_validator::{Core, Reply, Request, StoreError, Work};
+use fastset_validator::{Core, Finished, Reply, Request, StoreError, Ticket, Work};
 
 use crate::{
     Rule, Sight,
@@ -17,6 +19,9 @@ pub(crate) struct Validator {
     /// None while it is down.
     pub core: Option<Core>,
     pub requests: Vec<(Call, Request)>,
+    /// The requests that its core has taken and not answered.
+    open: BTreeMap<Ticket, (Call, Request)>,
+    pub finished: Vec<Finished>,
     /// From the peers whose logs it pulls.
     pub replies: Vec<(usize, Option<Reply>)>,
     /// What a Byzantine one last said, to be said again in the wrong place.
@@ -25,11 +30,25 @@ pub(crate) struct Validator {
 
 impl Validator {
     pub(crate) fn new(key: SecretKey, vices: Option<Vices>, machine: Machine) -> Self {
-        Self { key, vices, machine, core: None, requests: Vec::new(), replies: Vec::new(), echo: None }
+        Self {
+            key,
+            vices,
+            machine,
+            core: None,
+            requests: Vec::new(),
+            open: BTreeMap::new(),
+            finished: Vec::new(),
+            replies: Vec::new(),
+            echo: None,
+        }
     }
 
     pub(crate) fn stop(&mut self) {
-        (self.core, self.requests, self.replies) = Default::default();
+        self.core = None;
+        self.requests.clear();
+        self.open.clear();
+        self.finished.clear();
+        self.replies.clear();
     }
 }
 
@@ -41,7 +60,7 @@ impl World {
             self.check_memory(index, &mut core)?;
             self.audit(Node::Validator(index), &core.ledger())?;
         }
-        self.validators[index].core = Some(core);
+        self.validators[index].core = Some(core.with_schedule(self.plan.schedule(&mut self.dice)));
         Ok(())
     }
 
@@ -70,24 +89,21 @@ impl World {
     }
 
     pub(crate) fn validator_turn(&mut self, index: usize, is_tick: bool) -> Result<(), StoreError> {
-        let (node, validator) = (Node::Validator(index), &mut self.validators[index]);
+        let node = Node::Validator(index);
+        let validator = &mut self.validators[index];
         let Some(mut core) = validator.core.take() else { return Ok(()) };
-        let (calls, requests): (Vec<_>, Vec<_>) = validator.requests.drain(..).unzip();
-        let (pulled, vices) = (std::mem::take(&mut validator.replies), validator.vices);
-        let (now_ms, polls) = (self.clock_ms(node), vices.is_none() && (is_tick || !pulled.is_empty()));
+        let pulled = std::mem::take(&mut validator.replies);
+        let vices = validator.vices;
+        let now_ms = self.clock_ms(node);
+        let polls = vices.is_none() && (is_tick || !pulled.is_empty());
         for (peer, reply) in pulled {
             self.tally.saw_if(matches!(&reply, Some(Reply::Certificates(found)) if !found.is_empty()), Sight::Fetched);
             core.peer_replied(peer, reply, now_ms)?;
         }
-        let is_mute = vices.is_some_and(|vices| vices.is_mute());
-        let replies = if is_mute { Ok(Vec::new()) } else { core.handle(&requests, now_ms) };
-        let replies = replies.inspect_err(|_| self.observer.see_unanswered(index, &requests))?;
-        if vices.is_none() {
-            self.observer.see_replies(index, &requests, &replies, &mut self.tally);
-        }
-        for ((call, request), reply) in calls.into_iter().zip(&requests).zip(replies) {
-            let reply = if vices.is_some() { self.lie(index, request, reply) } else { Some(reply) };
-            reply.into_iter().for_each(|reply| self.reply(call, reply));
+        if vices.is_some_and(|vices| vices.is_mute()) {
+            self.validators[index].requests.clear();
+        } else {
+            self.answer_requests(index, &mut core, now_ms)?;
         }
         if polls {
             core.poll_peers(now_ms)?
@@ -103,6 +119,40 @@ impl World {
             }
         }
         self.validators[index].core = Some(core);
+        Ok(())
+    }
+
+    fn answer_requests(&mut self, index: usize, core: &mut Core, now_ms: u64) -> Result<(), StoreError> {
+        let first_ticket = self.next_number();
+        let mut tickets = Vec::new();
+        for (call, request) in std::mem::take(&mut self.validators[index].requests) {
+            let ticket = self.next_number();
+            tickets.push((ticket, request.clone()));
+            self.validators[index].open.insert(ticket, (call, request));
+        }
+        let turn = core.turn(tickets, std::mem::take(&mut self.validators[index].finished), now_ms);
+        let mut calls = Vec::new();
+        let mut requests = Vec::new();
+        for (ticket, _) in turn.iter().flat_map(|turn| &turn.replies) {
+            let (call, request) = self.validators[index].open.remove(ticket).expect("a request is answered once");
+            self.tally.saw_if(*ticket < first_ticket, Sight::AnsweredLate);
+            calls.push(call);
+            requests.push(request);
+        }
+        let unanswered = Vec::from_iter(self.validators[index].open.values().map(|(_, request)| request.clone()));
+        self.observer.see_unanswered(index, &unanswered);
+
+        let turn = turn?;
+        self.start_jobs(Node::Validator(index), turn.jobs);
+        let replies = Vec::from_iter(turn.replies.into_iter().map(|(_, reply)| reply));
+        let is_honest = self.validators[index].vices.is_none();
+        if is_honest {
+            self.observer.see_replies(index, &requests, &replies, &mut self.tally);
+        }
+        for ((call, request), reply) in calls.into_iter().zip(&requests).zip(replies) {
+            let reply = if is_honest { Some(reply) } else { self.lie(index, request, reply) };
+            reply.into_iter().for_each(|reply| self.reply(call, reply));
+        }
         Ok(())
     }
 

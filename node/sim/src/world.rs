@@ -3,10 +3,11 @@
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use fastset_protocol::{Network, SecretKey};
-use fastset_validator::{Limits, Place, Reply, Request, StoreError, store::MemoryStore};
+use fastset_validator::{Finished, Job, Ledger, Limits, Place, Reply, Request, StoreError, store::MemoryStore};
 
 use crate::{
     Options, Rule, Sabotage, Sight,
+    background::Employer,
     dice::Dice,
     disk::Disk,
     gateway::Gateway,
@@ -45,6 +46,8 @@ pub(crate) enum Event {
     Turn(Node),
     /// The same, by its timer.
     Tick(Node),
+    RunJob(Employer, Job),
+    FinishJob(Employer, Finished),
     Restart(Node),
     Wake(usize),
     /// A hidden certificate comes out, if there is one.
@@ -62,6 +65,7 @@ pub(crate) struct Machine {
     pub is_turn_due: bool,
     /// How much of its log the observer has checked.
     pub audited: u64,
+    pub crashes: u64,
 }
 
 pub(crate) struct World {
@@ -98,6 +102,7 @@ impl World {
             clock_error_ms: 0,
             is_turn_due: false,
             audited: 0,
+            crashes: 0,
         };
         let validator =
             |(key, vices): (SecretKey, &_)| Validator::new(key, *vices, machine(Sabotage::HastyValidatorDisks));
@@ -160,6 +165,8 @@ impl World {
                 let result = self.restart(node);
                 return self.survive(node, result);
             }
+            Event::RunJob(employer, job) => self.run_job(employer, job),
+            Event::FinishJob(employer, finished) => return self.finish_job(employer, finished),
             Event::Wake(owner) => self.wake(owner),
             Event::Inspect => self.inspect(),
         };
@@ -200,6 +207,7 @@ impl World {
             self.tally.saw(if matches!(node, Node::Gateway(_)) { Sight::GatewayCrash } else { Sight::ValidatorCrash });
         }
         self.open_calls.retain(|_, caller| caller.process() != Some(node));
+        self.machine(node).crashes += 1;
         self.machine(node).disk = self.machine(node).disk.after_crash();
         let longest_ms = self.dice.one_of(&[30, 300, 1500]);
         self.within(longest_ms, Event::Restart(node));
@@ -231,6 +239,14 @@ impl World {
         match node {
             Node::Validator(index) => self.validators[index].core.is_some(),
             Node::Gateway(index) => self.gateways[index].core.is_some(),
+        }
+    }
+
+    /// What a node has committed, if it is up.
+    pub(crate) fn ledger(&self, node: Node) -> Option<Ledger> {
+        match node {
+            Node::Validator(index) => self.validators[index].core.as_ref().map(|core| core.ledger()),
+            Node::Gateway(index) => self.gateways[index].core.as_ref().map(|core| core.replica().ledger()),
         }
     }
 

@@ -37,6 +37,7 @@ impl Backoff {
 
     /// Forgets the failures, and is next due at this time.
     pub fn succeed(&mut self, due_ms: u64) {
-        (self.delay_ms, self.due_ms) = (0, due_ms);
+        self.delay_ms = 0;
+        self.due_ms = due_ms;
     }
 }

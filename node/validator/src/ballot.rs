@@ -5,8 +5,11 @@ use std::sync::Arc;
 use fastset_protocol::{Address, Committee, Digest, SecretKey, Signature, SignedRoot, Vote, merkle};
 use foldhash::HashMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use smallvec::SmallVec;
 
 use crate::limits::MAX_BATCH_VOTES;
+
+const REMEMBERED_SIGNERS: usize = 16;
 
 /// All the votes that one validator cast in one commit. The signed root is always the tree's.
 #[derive(Debug)]
@@ -28,6 +31,21 @@ impl VoteBatch {
     pub(crate) fn sign_by(leaves: Vec<Digest>, sign: impl FnOnce(Digest) -> SignedRoot) -> Option<Arc<Self>> {
         let tree = merkle::Tree::new(leaves)?;
         Some(Arc::new(Self { signed: sign(tree.root()), tree }))
+    }
+
+    /// A batch as it was sent or stored, unless it is empty or too large. Its signature is not checked.
+    pub(crate) fn from_parts(
+        validator: Address,
+        height: u64,
+        signature: Signature,
+        leaves: Vec<Digest>,
+    ) -> Option<Self> {
+        let tree = (leaves.len() <= MAX_BATCH_VOTES).then(|| merkle::Tree::new(leaves))??;
+        Some(Self { signed: SignedRoot { validator, root: tree.root(), height, signature }, tree })
+    }
+
+    pub(crate) fn signed_root(&self) -> &SignedRoot {
+        &self.signed
     }
 
     pub(crate) fn key(&self) -> BatchKey {
@@ -52,9 +70,8 @@ impl Serialize for VoteBatch {
 impl<'de> Deserialize<'de> for VoteBatch {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let (validator, height, signature, leaves) = <(Address, u64, Signature, Vec<Digest>)>::deserialize(input)?;
-        let tree = (leaves.len() <= MAX_BATCH_VOTES).then(|| merkle::Tree::new(leaves)).flatten();
-        let tree = tree.ok_or_else(|| de::Error::custom("a batch of votes is empty or too large"))?;
-        Ok(Self { signed: SignedRoot { validator, root: tree.root(), height, signature }, tree })
+        Self::from_parts(validator, height, signature, leaves)
+            .ok_or_else(|| de::Error::custom("a batch of votes is empty or too large"))
     }
 }
 
@@ -104,12 +121,13 @@ impl Ballot {
         }
     }
 
+    /// The vote with its proof, as a certificate shows it.
     pub fn to_vote(&self) -> Vote {
         match &self.0 {
             Form::Batched(batch, index) => {
                 let SignedRoot { validator, height, signature, .. } = batch.signed;
-                let (size, path) = (batch.size() as u32, batch.tree.path(*index));
-                Vote { validator, height, index: *index, size, path, signature }
+                let path = batch.tree.path(*index);
+                Vote { validator, height, index: *index, size: batch.size() as u32, path, signature }
             }
             Form::Proven(vote) => Vote::clone(vote),
         }
@@ -123,13 +141,13 @@ impl Ballot {
     }
 
     /// Writes this vote as a reference where `number_of` has a number for its batch, and with its proof otherwise.
-    pub(crate) fn pack(&self, number_of: impl FnOnce(&Arc<VoteBatch>) -> Option<u64>) -> Packed {
+    pub(crate) fn encode(&self, number_of: impl FnOnce(&Arc<VoteBatch>) -> Option<u64>) -> EncodedVote {
         if let Form::Batched(batch, index) = &self.0
             && let Some(batch) = number_of(batch)
         {
-            return Packed::Batched { batch, index: *index };
+            return EncodedVote::Batched { batch, index: *index };
         }
-        Packed::Proven(Box::new(self.to_vote()))
+        EncodedVote::Proven(Box::new(self.to_vote()))
     }
 }
 
@@ -139,15 +157,44 @@ impl From<Vote> for Ballot {
     }
 }
 
+/// Checks many votes in a row. Those share few batches, so it remembers who signed the last of those.
+pub struct VoteChecker<'a> {
+    pub(crate) committee: &'a Committee,
+    signers: SmallVec<[(Arc<VoteBatch>, Option<usize>); REMEMBERED_SIGNERS]>,
+}
+
+impl<'a> VoteChecker<'a> {
+    pub fn new(committee: &'a Committee) -> Self {
+        Self { committee, signers: SmallVec::new() }
+    }
+
+    /// What [`Ballot::voter`] gives.
+    pub fn voter(&mut self, ballot: &Ballot, leaf: &Digest) -> Option<usize> {
+        let Form::Batched(batch, index) = &ballot.0 else { return ballot.voter(leaf, self.committee) };
+        if batch.leaves()[*index as usize] != *leaf {
+            return None;
+        }
+        if let Some((_, signer)) = self.signers.iter().rev().find(|(known, _)| Arc::ptr_eq(known, batch)) {
+            return *signer;
+        }
+        if self.signers.len() == REMEMBERED_SIGNERS {
+            self.signers.remove(0);
+        }
+        let signer = self.committee.signer_of(&batch.signed);
+        self.signers.push((batch.clone(), signer));
+        signer
+    }
+}
+
 /// A vote on the wire or on disk.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Packed {
+pub(crate) enum EncodedVote {
     Batched { batch: u64, index: u32 },
     Proven(Box<Vote>),
 }
 
-impl Packed {
-    pub(crate) fn unpack(self, batch_of: impl FnOnce(u64) -> Option<Arc<VoteBatch>>) -> Option<Ballot> {
+impl EncodedVote {
+    pub(crate) fn decode(self, batch_of: impl FnOnce(u64) -> Option<Arc<VoteBatch>>) -> Option<Ballot> {
         match self {
             Self::Batched { batch, index } => Ballot::in_batch(batch_of(batch)?, index),
             Self::Proven(vote) => Some(Ballot::from(*vote)),

@@ -22,42 +22,57 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod background;
 mod backoff;
 mod ballot;
+mod batches;
 pub mod http;
+mod job;
 mod ledger;
 mod limits;
 mod message;
+mod places;
 mod pull;
+mod recent;
 mod refusal;
 mod repair;
 mod replica;
 mod request;
 mod rows;
+mod run;
+mod schedule;
 pub mod store;
 mod validator;
+mod view;
 mod voter;
 mod wire;
 #[doc(hidden)]
 pub mod worker;
 
 pub use ballot::Ballot;
-pub use ledger::{Account, Entry, Ledger};
+pub use ledger::Ledger;
 pub use limits::{Limits, MAX_EXCHANGE_BYTES, MAX_REQUEST_ITEMS, MAX_SLOTS};
 pub use message::{Certified, Place, Proposal, Signed, Slot};
 pub use refusal::{Code, Refusal};
 pub use request::{Answer, BoxFuture, Done, Lane, Link, LinkError, PendingVote, Reply, Request, Status, Taken, Work};
+pub use rows::Entry;
 pub use store::StoreError;
 pub use validator::Validator;
+pub use view::Account;
 pub use voter::Core;
-// The proxy builds its follower from these.
+// The proxy builds its follower from these, and the simulator drives the cores with them.
 #[doc(hidden)]
 pub use {
+    background::Background,
     backoff::Backoff,
-    ballot::VoteBatch,
+    ballot::{VoteBatch, VoteChecker},
+    job::{Finished, Job, JobId},
     ledger::Reader,
     limits::TARGET_EXCHANGE_BYTES,
     pull::Pull,
-    replica::{Replica, Role, Settlement, Standing, Validity},
+    replica::{Arrival, Authenticated, Replica, Role, Settlement, Standing, Validation},
+    request::{Callback, InProcess},
     rows::Origin,
+    schedule::Schedule,
+    voter::{Ticket, Turn},
 };

@@ -13,6 +13,9 @@ pub const MAX_EXCHANGE_BYTES: usize = 16 << 20;
 /// The most votes under one signature.
 pub(crate) const MAX_BATCH_VOTES: usize = 8192;
 
+/// More threads than this would find no slice of a batch to work on.
+const MAX_THREADS: usize = 64;
+
 /// The settings that bound one store and the core above it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -23,7 +26,7 @@ pub struct Limits {
     pub cached_accounts: usize,
     /// The store's cache of disk blocks.
     pub block_cache_bytes: u64,
-    /// How much each of the store's eight tables buffers before it is written out. Fixed when the store is created.
+    /// How much any one of the store's eight tables buffers before all are written out.
     pub write_buffer_bytes: u64,
     /// Certificates that cannot settle yet. Past this they are dropped, and fetched again from a peer's log.
     pub presettled_bytes: usize,
@@ -33,6 +36,18 @@ pub struct Limits {
     pub in_flight_bytes: usize,
     /// How long a validator has to answer one request.
     pub timeout_ms: u64,
+    /// How many threads check and run one batch of messages. With 0, there is one for each processor.
+    pub threads: usize,
+}
+
+impl Limits {
+    pub(crate) fn thread_count(&self) -> usize {
+        match self.threads {
+            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            threads => threads,
+        }
+        .min(MAX_THREADS)
+    }
 }
 
 impl Default for Limits {
@@ -45,6 +60,7 @@ impl Default for Limits {
             queued_bytes: 64 << 20,
             in_flight_bytes: 64 << 20,
             timeout_ms: 10_000,
+            threads: 0,
         }
     }
 }

@@ -9,7 +9,7 @@ use fastset_protocol::{
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
 
-use crate::Ballot;
+use crate::ballot::{Ballot, VoteChecker};
 
 /// What a message costs to hold, beyond its text: its fields, its votes, and its place in maps and queues.
 const OVERHEAD_BYTES: usize = 1024;
@@ -119,7 +119,13 @@ pub struct Certified {
 impl Certified {
     /// The certificate with only its good votes, one a validator, if they make a quorum.
     pub fn checked(self: Arc<Self>, committee: &Committee) -> Result<Arc<Self>, CertificateError> {
-        let (found, expected) = (self.signed.message.network, committee.network());
+        self.checked_by(&mut VoteChecker::new(committee))
+    }
+
+    pub(crate) fn checked_by(self: Arc<Self>, votes: &mut VoteChecker) -> Result<Arc<Self>, CertificateError> {
+        let committee = votes.committee;
+        let found = self.signed.message.network;
+        let expected = committee.network();
         if found != expected {
             return Err(CertificateError::WrongNetwork { found, expected });
         }
@@ -130,7 +136,7 @@ impl Certified {
         let mut voters = 0u64;
         let mut good = SmallVec::<[&Ballot; 8]>::new();
         for ballot in &self.ballots {
-            if let Some(voter) = ballot.voter(&leaf, committee).filter(|voter| voters & 1 << voter == 0) {
+            if let Some(voter) = votes.voter(ballot, &leaf).filter(|voter| voters & 1 << voter == 0) {
                 voters |= 1 << voter;
                 good.push(ballot);
             }
@@ -146,6 +152,13 @@ impl Certified {
         Ok(self)
     }
 
+    /// Bit i is set if a vote says that it is that of the committee's validator i.
+    pub(crate) fn voters(&self, committee: &Committee) -> u64 {
+        let voters = self.ballots.iter().filter_map(|ballot| committee.index_of(&ballot.cast_by().0));
+        voters.fold(0, |set, voter| set | 1 << voter)
+    }
+
+    /// The certificate as users see it, where each vote has its own proof.
     pub fn to_certificate(&self) -> Certificate {
         let Signed { message, signature, .. } = Signed::clone(&self.signed);
         Certificate { message, signature, round: self.round, votes: self.ballots.iter().map(Ballot::to_vote).collect() }

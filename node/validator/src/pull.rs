@@ -4,7 +4,14 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use crate::{Backoff, Certified, MAX_SLOTS, Replica, Reply, Request, Slot, Standing, StoreError};
+use crate::{
+    backoff::Backoff,
+    limits::MAX_SLOTS,
+    message::{Certified, Slot},
+    replica::{Replica, Standing},
+    request::{Reply, Request},
+    store::StoreError,
+};
 
 /// How often a peer that had nothing new is asked again.
 const POLL_MS: u64 = 200;
@@ -36,11 +43,13 @@ pub struct Pull {
     fetch_limit: usize,
     /// The length of the peer's log, by its own word.
     peer_height: u64,
-    /// The last hurry, the last that a listing was sent for, and the last that has been met.
-    hurry: u64,
+    /// Catch-ups are numbered, from 1. This is the last that was asked for.
+    wanted: u64,
+    /// The last catch-up that a listing was sent for.
     listed: u64,
-    met: u64,
-    /// A hurry, and the height that meets it.
+    /// The last catch-up whose listing has all settled.
+    caught_up: u64,
+    /// The catch-up under way, and the length of the peer's log that completes it.
     goal: Option<(u64, u64)>,
 }
 
@@ -54,9 +63,9 @@ impl Pull {
             missing: usize::MAX,
             fetch_limit: MAX_SLOTS,
             peer_height: 0,
-            hurry: 1,
+            wanted: 1,
             listed: 0,
-            met: 0,
+            caught_up: 0,
             goal: None,
         }
     }
@@ -69,13 +78,13 @@ impl Pull {
         self.timer.is_failing()
     }
 
-    /// Lists the log without waiting. [`Pull::met`] reaches this rising number once all of that listing has settled.
-    pub fn hurry(&mut self, number: u64) {
-        self.hurry = number;
+    /// Lists the log without waiting. [`Pull::caught_up`] reaches this rising number once all of that listing has settled.
+    pub fn start_catch_up(&mut self, number: u64) {
+        self.wanted = number;
     }
 
-    pub fn met(&self) -> u64 {
-        self.met
+    pub fn caught_up(&self) -> u64 {
+        self.caught_up
     }
 
     /// How far the replica's log is from the length that f + 1 peers claim, one of whom is honest.
@@ -110,16 +119,18 @@ impl Pull {
         if self.phase == Phase::Answered {
             return self.fetch(replica, is_held, now_ms);
         }
-        let hurried = self.phase == Phase::Resting && self.listed < self.hurry && !self.timer.is_failing();
-        if !hurried && !self.timer.is_due(now_ms) {
+        let is_wanted_now = self.phase == Phase::Resting && self.listed < self.wanted && !self.timer.is_failing();
+        if !is_wanted_now && !self.timer.is_due(now_ms) {
             return Ok(None);
         }
-        (self.phase, self.listed) = (Phase::Listing, self.hurry);
+        self.phase = Phase::Listing;
+        self.listed = self.wanted;
         Ok(Some(Request::Log { from, limit: MAX_SLOTS }))
     }
 
     fn advance(&mut self, replica: &mut Replica) -> Result<usize, StoreError> {
-        let (from, mut moved) = (replica.prefix(self.peer), 0);
+        let from = replica.prefix(self.peer);
+        let mut moved = 0;
         // A log names no message twice, so a settled prefix is never longer than the replica's own log.
         while let Some(slot) = self.page.front().filter(|_| from + (moved as u64) < replica.height()) {
             if replica.standing(slot)? != Standing::Settled {
@@ -129,8 +140,8 @@ impl Pull {
             moved += 1;
         }
         replica.extend_prefix(self.peer, from + moved as u64)?;
-        if let Some((hurry, _)) = self.goal.take_if(|(_, height)| *height <= replica.prefix(self.peer)) {
-            self.met = hurry;
+        if let Some((number, _)) = self.goal.take_if(|(_, height)| *height <= replica.prefix(self.peer)) {
+            self.caught_up = number;
         }
         Ok(moved)
     }
@@ -151,7 +162,8 @@ impl Pull {
             self.phase = Phase::Settling;
             self.timer.succeed(now_ms + POLL_MS);
         } else if missing.len() < self.missing {
-            (self.phase, self.missing) = (Phase::Fetching, missing.len());
+            self.phase = Phase::Fetching;
+            self.missing = missing.len();
             missing.truncate(self.fetch_limit);
             return Ok(Some(Request::Fetch(missing)));
         } else {
@@ -164,11 +176,13 @@ impl Pull {
     pub fn replied(&mut self, reply: Option<Reply>, now_ms: u64) -> Vec<Arc<Certified>> {
         match (self.phase, reply) {
             (Phase::Listing, Some(Reply::Log { height, slots })) if slots.len() <= MAX_SLOTS => {
-                (self.phase, self.page, self.missing) = (Phase::Answered, slots.into(), usize::MAX);
+                self.phase = Phase::Answered;
+                self.page = slots.into();
+                self.missing = usize::MAX;
                 self.peer_height = height;
                 // A goal that is still unmet stands, or steady traffic would move it for ever.
-                let (hurry, goal) = self.goal.unwrap_or((self.listed, height));
-                self.goal = Some((hurry, goal.min(height)));
+                let (number, goal) = self.goal.unwrap_or((self.listed, height));
+                self.goal = Some((number, goal.min(height)));
             }
             (Phase::Fetching, Some(Reply::Certificates(certificates))) if certificates.len() <= self.missing => {
                 self.phase = Phase::Answered;

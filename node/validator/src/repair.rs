@@ -2,7 +2,8 @@
 //!
 //! Release 0.1.0 took two batches of votes with one root for the same batch, so a row of its log can refer to a batch
 //! that lacks the row's leaf. Each voter still has its own batch. So the log that an upgraded store came with is read
-//! once, in the background, and each short certificate is made whole from the votes that peers hold.
+//! once, in the background, and each short certificate is made whole from the votes that peers hold. The core never
+//! writes a row of the log twice, so these commits cannot race with its own.
 
 use std::{
     collections::BTreeSet,
@@ -16,15 +17,16 @@ use foldhash::HashMap;
 use futures_util::future::join_all;
 
 use crate::{
-    Ballot, Ledger, Link, Reader, Reply, Request, StoreError, VoteBatch,
-    ballot::Packed,
-    rows::{BatchCache, LogRow},
-    store::{Change, Draft, Store, Table, encode, read},
+    ballot::{Ballot, EncodedVote, VoteBatch},
+    batches::{BatchCache, read_batch},
+    ledger::{Ledger, Reader},
+    places::Places,
+    request::{Link, Reply, Request},
+    rows::{LogRow, UNCHECKED_KEY},
+    store::{Changes, Store, StoreError, Table, read},
     worker::call_within,
 };
 
-/// The note that holds the positions of the log which may still have short certificates.
-const UNCHECKED_KEY: &[u8] = b"unchecked";
 /// How many entries are read between two chances to stop.
 const PAGE_ENTRIES: u64 = 4096;
 /// The same for batches of votes.
@@ -38,14 +40,6 @@ const PEER_TIMEOUT_MS: u64 = 3000;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 
-/// Marks the whole log as unchecked, unless an earlier start has marked it.
-pub(crate) fn mark_unchecked(draft: &mut Draft, height: u64) -> Result<(), StoreError> {
-    if draft.read::<Range<u64>>(Table::Notes, UNCHECKED_KEY)?.is_none() {
-        draft.write(Table::Notes, UNCHECKED_KEY, &(0..height));
-    }
-    Ok(())
-}
-
 impl Reader {
     /// Repairs the short certificates of this store, and ends when none is left or the store has closed.
     pub fn repair_certificates(
@@ -54,7 +48,7 @@ impl Reader {
         peers: Vec<Arc<dyn Link>>,
     ) -> impl Future<Output = ()> + use<> {
         let unchecked = read::<Range<u64>>(&*self.store, Table::Notes, UNCHECKED_KEY);
-        let repair = Repair { store: Arc::downgrade(&self.store), committee, peers };
+        let repair = Repair { store: Arc::downgrade(&self.store), places: self.places, committee, peers };
         async move {
             let ended = match unchecked {
                 Ok(unchecked) => repair.run(unchecked.unwrap_or_default()).await,
@@ -90,6 +84,7 @@ struct Left {
 struct Repair {
     /// Weak, so that a node which has stopped frees its folder.
     store: Weak<dyn Store>,
+    places: Places,
     committee: Committee,
     peers: Vec<Arc<dyn Link>>,
 }
@@ -165,7 +160,7 @@ impl Repair {
             let wanted = wanted.clone();
             let search = move |reader: &Reader| {
                 for number in (start..).take(PAGE_BATCHES) {
-                    let Some(batch) = read(&*reader.store, Table::Batches, &number.to_be_bytes())? else {
+                    let Some(batch) = read_batch(&*reader.store, number)? else {
                         return Ok(false);
                     };
                     add_votes(reader, &batch, &wanted)?;
@@ -205,20 +200,20 @@ impl Repair {
         };
         let offered: Vec<_> = join_all(self.peers.iter().map(ask)).await.into_iter().flatten().collect();
 
-        let mut changes = Vec::new();
+        let mut changes = Changes::default();
         let mut failed = Vec::new();
         for Short { position, mut row, ballots } in shorts {
             let id = row.slot.id;
             let same = offered.iter().filter(|other| other.signed.id() == id);
             self.gather(&mut row, ballots.iter().chain(same.flat_map(|other| &other.ballots)));
             if row.ballots.len() >= self.committee.quorum() {
-                changes.push(rewrite(position, &row));
+                row.write(&mut changes, position);
             } else {
                 failed.push(position);
             }
         }
         if !changes.is_empty() {
-            self.with_store(|reader| reader.store.commit(changes)).await?;
+            self.with_store(move |reader| reader.store.commit(&changes)).await?;
         }
         Ok(failed)
     }
@@ -230,14 +225,15 @@ impl Repair {
         for ballot in candidates {
             if let Some(voter) = ballot.voter(&leaf, &self.committee).filter(|voter| row.voters & 1 << voter == 0) {
                 row.voters |= 1 << voter;
-                row.ballots.push(Packed::Proven(Box::new(ballot.to_vote())));
+                row.ballots.push(EncodedVote::Proven(Box::new(ballot.to_vote())));
             }
         }
     }
 
     async fn save(&self, unchecked: Range<u64>) -> Result<(), Interruption> {
-        let note = (Table::Notes, UNCHECKED_KEY.into(), Some(encode(&unchecked).into()));
-        self.with_store(|reader| reader.store.commit(vec![note])).await
+        let mut changes = Changes::default();
+        changes.write(Table::Notes, UNCHECKED_KEY, &unchecked);
+        self.with_store(move |reader| reader.store.commit(&changes)).await
     }
 
     async fn with_store<T: Send + 'static>(
@@ -245,15 +241,11 @@ impl Repair {
         work: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Interruption> {
         let store = self.store.upgrade().ok_or(Interruption::Closed)?;
-        let reader = Reader { store, batches: BatchCache::new(), network: self.committee.network() };
+        let reader =
+            Reader { store, batches: BatchCache::new(), places: self.places, network: self.committee.network() };
         let done = tokio::task::spawn_blocking(move || work(&reader)).await;
         done.map_err(|_| Interruption::Closed)?.map_err(Interruption::Failed)
     }
-}
-
-/// The core never reads a log row into its draft or writes one twice, so this change cannot race with it.
-fn rewrite(position: u64, row: &LogRow) -> Change {
-    (Table::Log, position.to_be_bytes().into(), Some(encode(row).into()))
 }
 
 /// Gives each wanted row its vote from this batch, unless it has one by that validator. Stored batches are all checked.
@@ -264,8 +256,10 @@ fn add_votes(reader: &Reader, batch: &Arc<VoteBatch>, wanted: &HashMap<Digest, u
         let Some((mut row, held)) = ledger.log_row(position)?.zip(ledger.certified(position)?) else { continue };
         let is_new = |found: &Ballot| held.ballots.iter().all(|ballot| ballot.cast_by().0 != found.cast_by().0);
         if let Some(found) = Ballot::in_batch(batch.clone(), index).filter(is_new) {
-            row.ballots.push(Packed::Proven(Box::new(found.to_vote())));
-            reader.store.commit(vec![rewrite(position, &row)])?;
+            row.ballots.push(EncodedVote::Proven(Box::new(found.to_vote())));
+            let mut changes = Changes::default();
+            row.write(&mut changes, position);
+            reader.store.commit(&changes)?;
         }
     }
     Ok(())

@@ -5,7 +5,12 @@ use std::{future::Future, pin::Pin, sync::Arc};
 use fastset_protocol::{Address, Close, Report, ReportedVote, Verification};
 use serde::{Deserialize, Serialize};
 
-use crate::{Ballot, Certified, Place, Proposal, Refusal, Signed, Slot};
+use crate::{
+    ballot::Ballot,
+    limits::MAX_SLOTS,
+    message::{Certified, Place, Proposal, Signed, Slot},
+    refusal::Refusal,
+};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -15,9 +20,20 @@ pub trait Link: Send + Sync {
 
     /// The validator, if it runs in this process. A core then hands it requests from thread to thread.
     #[doc(hidden)]
-    fn in_process(&self) -> Option<&crate::Validator> {
+    fn in_process(&self) -> Option<&dyn InProcess> {
         None
     }
+}
+
+/// Is told a request's outcome. It may run on the validator's thread, so it must be quick.
+#[doc(hidden)]
+pub type Callback = Box<dyn FnOnce(Result<Reply, LinkError>) + Send>;
+
+/// A validator in this process.
+#[doc(hidden)]
+pub trait InProcess {
+    /// Queues a request.
+    fn start_call(&self, request: Request, done: Callback);
 }
 
 /// Why a request got no reply. The validator may have acted on it all the same.
@@ -70,17 +86,21 @@ pub struct Work {
     pub proposals: Vec<Arc<Proposal>>,
 }
 
+impl Work {
+    pub(crate) fn weight_bytes(&self) -> usize {
+        let certificates: usize = self.certificates.iter().map(|certified| certified.weight_bytes()).sum();
+        let proposals: usize = self.proposals.iter().map(|proposal| proposal.weight_bytes()).sum();
+        certificates + proposals + size_of_val(&self.offers[..])
+    }
+}
+
 impl Request {
     /// Roughly the memory that this request holds.
     pub fn weight_bytes(&self) -> usize {
         1024 + match self {
-            Self::Work(Work { certificates, offers, proposals }) => {
-                let certificates: usize = certificates.iter().map(|certified| certified.weight_bytes()).sum();
-                let proposals: usize = proposals.iter().map(|proposal| proposal.weight_bytes()).sum();
-                certificates + proposals + size_of_val(&offers[..])
-            }
+            Self::Work(work) => work.weight_bytes(),
             Self::Fetch(places) | Self::Salvage(places) => places.len() * 1024,
-            Self::Log { limit, .. } => (*limit).min(crate::MAX_SLOTS) * size_of::<Slot>(),
+            Self::Log { limit, .. } => (*limit).min(MAX_SLOTS) * size_of::<Slot>(),
             Self::Lane(_) | Self::Close(_) | Self::Status => 0,
         }
     }

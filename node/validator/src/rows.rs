@@ -1,22 +1,66 @@
 //! The stored form of the settled log. A change to any type here is a change of the store's format.
 
-use std::{borrow::Cow, sync::Arc};
+use std::borrow::Cow;
 
-use fastset_protocol::{Digest, Message, Signature, Verification};
+use fastset_protocol::{Address, Digest, Message, Signature, Verification};
 use fastset_setl::Effect;
-use quick_cache::{Weighter, sync::Cache};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::{
-    Ballot, Entry, Slot, StoreError, VoteBatch,
-    ballot::Packed,
-    store::{Rows, Table, read},
+    ballot::EncodedVote,
+    message::Slot,
+    store::{Changes, StoreError, Table, decode, decode_start},
 };
 
 pub(crate) const HEAD_KEY: &[u8] = b"head";
-/// How many votes the decoded batches may hold between them, at 64 bytes each.
-const CACHED_VOTES: u64 = 128 << 10;
+/// The note that holds the positions of the log which [may have lost votes](crate::repair).
+pub(crate) const UNCHECKED_KEY: &[u8] = b"unchecked";
+/// A row of the log that starts with this byte has no id, which its message gives. A row from before format 3 starts
+/// with the length of an address, and has one.
+const WITHOUT_ID: u8 = 0;
+
+/// A message in the settled log. The last four fields are kept by followers only.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Entry {
+    /// Its place in this log, from 0. Each replica has an order of its own.
+    pub position: u64,
+    pub id: Digest,
+    pub message: Message,
+    pub signature: Signature,
+    pub round: u32,
+    /// Whether it was passed over as invalid, under the `any` policy.
+    pub skipped: bool,
+    /// Bit i is set if the committee's validator i has a vote in the certificate.
+    pub voters: u64,
+    pub effects: Vec<Effect>,
+    /// Known only to the gateway that forwarded the message.
+    pub verifiers: Vec<Verification>,
+    /// Known only to the gateway that forwarded the message.
+    pub received_at_ms: Option<u64>,
+    pub settled_at_ms: u64,
+}
+
+impl Entry {
+    /// An entry with no effects and no votes, for tests that make up a log.
+    #[doc(hidden)]
+    pub fn new(position: u64, message: Message, signature: Signature) -> Self {
+        Self {
+            position,
+            id: message.id(),
+            message,
+            signature,
+            round: 0,
+            skipped: false,
+            voters: 0,
+            effects: Vec::new(),
+            verifiers: Vec::new(),
+            received_at_ms: None,
+            settled_at_ms: 0,
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Head {
@@ -48,14 +92,16 @@ pub struct Origin {
     pub received_at_ms: Option<u64>,
 }
 
+/// The start of a row says which message it is. The other fields follow in this order.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LogRow<'a> {
+    #[serde(skip, default = "no_slot")]
     pub slot: Slot,
     pub time: u64,
     pub claims: Cow<'a, str>,
     pub signature: Signature,
     pub round: u32,
-    pub ballots: SmallVec<[Packed; 4]>,
+    pub ballots: SmallVec<[EncodedVote; 4]>,
     pub voters: u64,
     pub skipped: bool,
     pub effects: Cow<'a, [Effect]>,
@@ -63,55 +109,40 @@ pub(crate) struct LogRow<'a> {
     pub settled_at_ms: u64,
 }
 
+fn no_slot() -> Slot {
+    Slot { account: Address::ZERO, nonce: 0, id: Digest([0; 32]) }
+}
+
 impl LogRow<'_> {
+    pub(crate) fn write(&self, changes: &mut Changes, position: u64) {
+        changes.write(Table::Log, &position.to_be_bytes(), &(WITHOUT_ID, self.slot.place(), self));
+    }
+
+    pub(crate) fn decode(bytes: &[u8], network: Digest) -> Result<LogRow<'static>, StoreError> {
+        let Some(bytes) = bytes.strip_prefix(&[WITHOUT_ID]) else {
+            let (slot, rest) = decode_start(bytes)?;
+            return Ok(LogRow { slot, ..decode(rest)? });
+        };
+        let (account, nonce, row): (Address, u64, LogRow) = decode(bytes)?;
+        let message = Message { network, account, nonce, time: row.time, claims: row.claims.into_owned() };
+        Ok(LogRow { slot: Slot { account, nonce, id: message.id() }, claims: message.claims.into(), ..row })
+    }
+
     pub(crate) fn into_entry(self, position: u64, network: Digest) -> Entry {
-        let Self { slot: Slot { account, nonce, id }, time, signature, round, voters, skipped, settled_at_ms, .. } =
-            self;
-        let message = Message { network, account, nonce, time, claims: self.claims.into_owned() };
-        let (effects, Origin { verifiers, received_at_ms }) = (self.effects.into_owned(), self.origin.into_owned());
+        let Slot { account, nonce, id } = self.slot;
+        let Origin { verifiers, received_at_ms } = self.origin.into_owned();
         Entry {
             position,
             id,
-            message,
-            signature,
-            round,
-            skipped,
-            voters,
-            effects,
+            message: Message { network, account, nonce, time: self.time, claims: self.claims.into_owned() },
+            signature: self.signature,
+            round: self.round,
+            skipped: self.skipped,
+            voters: self.voters,
+            effects: self.effects.into_owned(),
             verifiers,
             received_at_ms,
-            settled_at_ms,
-        }
-    }
-}
-
-#[derive(Clone)]
-struct ByVotes;
-
-impl Weighter<u64, Arc<VoteBatch>> for ByVotes {
-    fn weight(&self, _: &u64, batch: &Arc<VoteBatch>) -> u64 {
-        batch.size() as u64 + 8
-    }
-}
-
-/// Stored batches of votes with their trees rebuilt, by number.
-#[derive(Clone)]
-pub(crate) struct BatchCache(Arc<Cache<u64, Arc<VoteBatch>, ByVotes>>);
-
-impl BatchCache {
-    pub(crate) fn new() -> Self {
-        Self(Arc::new(Cache::with_weighter(64, CACHED_VOTES, ByVotes)))
-    }
-
-    /// The vote for `leaf` that a row holds or refers to. There is none if the batch referred to lacks that leaf.
-    pub(crate) fn unpack(&self, rows: &dyn Rows, packed: Packed, leaf: &Digest) -> Result<Option<Ballot>, StoreError> {
-        match packed {
-            Packed::Batched { batch: number, index } => {
-                let missing = || StoreError::Damaged(format!("the batch of votes {number} is missing"));
-                let load = || read(rows, Table::Batches, &number.to_be_bytes())?.ok_or_else(missing);
-                Ok(Ballot::for_leaf(self.0.get_or_insert_with(&number, load)?, index, leaf))
-            }
-            Packed::Proven(vote) => Ok(Some(Ballot::from(*vote))),
+            settled_at_ms: self.settled_at_ms,
         }
     }
 }

@@ -3,16 +3,21 @@
 use std::{path::Path, sync::Arc};
 
 use fastset_protocol::{Address, Network, SecretKey};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::oneshot};
 
 use crate::{
-    BoxFuture, Core, Ledger, Limits, Link, LinkError, Reader, Reply, Request, Status, StoreError,
-    store::DiskStore,
+    background::Background,
+    job::Finished,
+    ledger::{Ledger, Reader},
+    limits::Limits,
+    request::{BoxFuture, Callback, InProcess, Link, LinkError, Reply, Request, Status},
+    schedule::Schedule,
+    store::{DiskStore, StoreError},
+    voter::{Core, Ticket},
     worker::{SyncProgress, TICK, Worker, now_ms},
 };
-
-type Callback = Box<dyn FnOnce(Result<Reply, LinkError>) + Send>;
 
 /// Is told a request's outcome exactly once: if it is dropped unanswered, that the validator has stopped.
 struct Caller(Option<Callback>);
@@ -35,6 +40,7 @@ enum Input {
     Request(Request, Caller),
     Follow(Vec<Arc<dyn Link>>, Handle),
     PeerReplied(usize, Option<Reply>),
+    Finished(Result<Finished, StoreError>),
 }
 
 /// A handle on a running validator, and the in-process form of [`Link`]. It runs until its last clone is dropped or
@@ -59,14 +65,26 @@ impl Drop for Running {
 impl Validator {
     /// Opens the store in `folder`, or creates it, and starts answering.
     pub fn start(folder: &Path, network: Network, key: SecretKey, limits: Limits) -> Result<Self, StoreError> {
-        let (address, network) = (key.address(), network.with_own_checks());
-        network.committee().index_of(&address).ok_or(StoreError::NotAMember(address))?;
+        let address = key.address();
+        let network = network.with_own_checks();
+        let index = network.committee().index_of(&address).ok_or(StoreError::NotAMember(address))?;
+        let name = format!("validator-{index}");
         let store = Arc::new(DiskStore::open(folder, network.id(), Some(address), &limits)?);
-        let core = Core::open(store, network.clone(), key, limits)?;
-        let (name, reader) = (format!("validator-{}", core.index()), core.reader().clone());
+        let core =
+            Core::open(store, network.clone(), key, limits)?.with_schedule(Schedule::on_threads(&name, &limits)?);
+        let reader = core.reader().clone();
         let status = Arc::new(Mutex::new(core.status()));
-        let gauges = Gauges::new(core.index());
-        let mut thread = Thread { core, limits, peers: None, status: status.clone(), progress: <_>::default(), gauges };
+        let mut thread = Thread {
+            core,
+            background: Background::start(&name, reader.clone(), &limits)?,
+            limits,
+            callers: HashMap::default(),
+            last_ticket: 0,
+            peers: None,
+            status: status.clone(),
+            progress: SyncProgress::default(),
+            gauges: Gauges::new(index),
+        };
         let turn = move |inputs, own: &_| thread.turn(inputs, own).map(|()| TICK);
         let worker = Worker::start(&name, limits.queued_bytes, turn)?;
         Ok(Self(Arc::new(Running { worker, reader, network, address, status })))
@@ -82,23 +100,17 @@ impl Validator {
         let _ = self.0.worker.send(Input::Follow(peers, Handle::current()), 0);
     }
 
-    /// Queues a request. `done` may run on the validator's thread, so it must be quick.
-    pub(crate) fn start_call(&self, request: Request, done: impl FnOnce(Result<Reply, LinkError>) + Send + 'static) {
-        let (mut caller, weight) = (Caller(Some(Box::new(done))), request.weight_bytes());
-        match self.0.worker.reserve(weight) {
-            Ok(()) => drop(self.0.worker.send_reserved(Input::Request(request, caller), weight)),
-            Err(error) => caller.tell(Err(error)),
-        }
-    }
-
+    /// The address of its key.
     pub fn address(&self) -> Address {
         self.0.address
     }
 
+    /// The network that it votes in.
     pub fn network(&self) -> &Network {
         &self.0.network
     }
 
+    /// A snapshot of what it has settled.
     pub fn ledger(&self) -> Ledger {
         self.0.reader.ledger()
     }
@@ -108,6 +120,7 @@ impl Validator {
         *self.0.status.lock()
     }
 
+    /// Whether it still answers.
     pub fn is_running(&self) -> bool {
         self.0.worker.is_running()
     }
@@ -127,16 +140,27 @@ impl Validator {
     }
 }
 
+impl InProcess for Validator {
+    fn start_call(&self, request: Request, done: Callback) {
+        let mut caller = Caller(Some(done));
+        let weight = request.weight_bytes();
+        match self.0.worker.reserve(weight) {
+            Ok(()) => drop(self.0.worker.send_reserved(Input::Request(request, caller), weight)),
+            Err(error) => caller.tell(Err(error)),
+        }
+    }
+}
+
 impl Link for Validator {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
         Box::pin(async move {
             let (reply, replied) = oneshot::channel();
-            self.start_call(request, |outcome| drop(reply.send(outcome)));
+            self.start_call(request, Box::new(|outcome| drop(reply.send(outcome))));
             replied.await.unwrap_or(Err(LinkError::Stopped))
         })
     }
 
-    fn in_process(&self) -> Option<&Validator> {
+    fn in_process(&self) -> Option<&dyn InProcess> {
         Some(self)
     }
 }
@@ -150,14 +174,21 @@ struct Gauges {
 impl Gauges {
     fn new(index: usize) -> Self {
         let gauge = |name: &'static str| metrics::gauge!(name, "validator" => index.to_string());
-        let (height, behind) = (gauge("fastset_validator_height"), gauge("fastset_validator_behind"));
-        Self { height, presettled: gauge("fastset_validator_presettled"), behind }
+        Self {
+            height: gauge("fastset_validator_height"),
+            presettled: gauge("fastset_validator_presettled"),
+            behind: gauge("fastset_validator_behind"),
+        }
     }
 }
 
 struct Thread {
     core: Core,
+    background: Background,
     limits: Limits,
+    /// Those who wait for a reply.
+    callers: HashMap<Ticket, Caller>,
+    last_ticket: Ticket,
     peers: Option<(Vec<Arc<dyn Link>>, Handle)>,
     status: Arc<Mutex<Status>>,
     progress: SyncProgress,
@@ -166,28 +197,36 @@ struct Thread {
 
 impl Thread {
     fn turn(&mut self, inputs: Vec<Input>, own: &Worker<Input>) -> Result<(), StoreError> {
-        let (now_ms, mut requests, mut callers) = (now_ms(), Vec::new(), Vec::new());
+        let now_ms = now_ms();
+        let mut requests = Vec::new();
+        let mut finished = Vec::new();
         for input in inputs {
             match input {
                 Input::Request(request, caller) => {
-                    requests.push(request);
-                    callers.push(caller);
+                    self.last_ticket += 1;
+                    requests.push((self.last_ticket, request));
+                    self.callers.insert(self.last_ticket, caller);
                 }
                 Input::Follow(links, runtime) => self.peers = Some((links, runtime)),
                 Input::PeerReplied(peer, reply) => self.core.peer_replied(peer, reply, now_ms)?,
+                Input::Finished(job) => finished.push(job?),
             }
         }
-        let replies = self.core.handle(&requests, now_ms)?;
+        let turn = self.core.turn(requests, finished, now_ms)?;
         self.publish_status();
-        for (mut caller, reply) in callers.into_iter().zip(replies) {
-            caller.tell(Ok(reply));
+        for (ticket, reply) in turn.replies {
+            if let Some(mut caller) = self.callers.remove(&ticket) {
+                caller.tell(Ok(reply));
+            }
+        }
+        for job in turn.jobs {
+            let own = own.clone();
+            self.background.run(job, move |finished| drop(own.send(Input::Finished(finished), 0)));
         }
         let Some((links, runtime)) = &self.peers else { return Ok(()) };
         for (peer, request) in self.core.poll_peers(now_ms)? {
             let Some(link) = links.get(peer).cloned() else { continue };
-            own.call(runtime, (link, request), self.limits.timeout_ms, move |reply| {
-                Input::PeerReplied(peer, reply.ok())
-            });
+            own.call(runtime, link, request, self.limits.timeout_ms, move |reply| Input::PeerReplied(peer, reply.ok()));
         }
         Ok(())
     }

@@ -7,9 +7,11 @@ use foldhash::HashMap;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{
-    Answer, Ballot, Certified, Done, Lane, LinkError, MAX_EXCHANGE_BYTES, MAX_REQUEST_ITEMS, MAX_SLOTS, Place,
-    Proposal, Refusal, Reply, Request, Signed, Slot, Status, Taken, VoteBatch, Work,
-    ballot::{Packed, worth_sharing},
+    ballot::{Ballot, EncodedVote, VoteBatch, worth_sharing},
+    limits::{MAX_EXCHANGE_BYTES, MAX_REQUEST_ITEMS, MAX_SLOTS},
+    message::{Certified, Place, Proposal, Signed, Slot},
+    refusal::Refusal,
+    request::{Answer, Done, Lane, LinkError, Reply, Request, Status, Taken, Work},
 };
 
 const VERSION: u8 = 1;
@@ -45,11 +47,11 @@ impl<'de, T: Deserialize<'de>, const LIMIT: usize> Deserialize<'de> for AtMost<T
 }
 
 #[derive(Serialize, Deserialize)]
-struct PackedCertificate(Arc<Signed>, u32, AtMost<Packed, { fastset_protocol::MAX_VALIDATORS }>);
+struct EncodedCertificate(Arc<Signed>, u32, AtMost<EncodedVote, { fastset_protocol::MAX_VALIDATORS }>);
 
 #[derive(Serialize, Deserialize)]
-enum PackedRequest {
-    Work(Items<PackedCertificate>, Slots<Slot>, Items<Arc<Proposal>>),
+enum EncodedRequest {
+    Work(Items<EncodedCertificate>, Slots<Slot>, Items<Arc<Proposal>>),
     Log(u64, usize),
     Fetch(Slots<Place>),
     Lane(Address),
@@ -59,17 +61,17 @@ enum PackedRequest {
 }
 
 #[derive(Serialize, Deserialize)]
-enum PackedAnswer {
-    Vote(Packed),
+enum EncodedAnswer {
+    Vote(EncodedVote),
     Decided,
     Refused(Box<Refusal>),
 }
 
 #[derive(Serialize, Deserialize)]
-enum PackedReply {
-    Work(Items<Taken>, Slots<bool>, Items<PackedAnswer>),
+enum EncodedReply {
+    Work(Items<Taken>, Slots<bool>, Items<EncodedAnswer>),
     Log(u64, Slots<Slot>),
-    Certificates(Slots<PackedCertificate>),
+    Certificates(Slots<EncodedCertificate>),
     Lane(Lane),
     Closed(Box<Report>, Vec<Report>, Lane),
     Refused(Box<Refusal>),
@@ -89,24 +91,24 @@ impl Shared {
         Self { numbers: batches.iter().map(Arc::as_ptr).zip(0..).collect(), batches }
     }
 
-    fn pack(&self, ballot: &Ballot) -> Packed {
-        ballot.pack(|batch| self.numbers.get(&Arc::as_ptr(batch)).copied())
+    fn pack(&self, ballot: &Ballot) -> EncodedVote {
+        ballot.encode(|batch| self.numbers.get(&Arc::as_ptr(batch)).copied())
     }
 
-    fn unpack(&self, packed: Packed) -> Result<Ballot, LinkError> {
-        let ballot = packed.unpack(|number| self.batches.get(usize::try_from(number).ok()?).cloned());
+    fn unpack(&self, packed: EncodedVote) -> Result<Ballot, LinkError> {
+        let ballot = packed.decode(|number| self.batches.get(usize::try_from(number).ok()?).cloned());
         ballot.ok_or_else(|| LinkError::Malformed("a vote refers to nothing".into()))
     }
 
-    fn pack_all(&mut self, certificates: &[Arc<Certified>]) -> Vec<PackedCertificate> {
+    fn pack_all(&mut self, certificates: &[Arc<Certified>]) -> Vec<EncodedCertificate> {
         *self = Self::of(certificates.iter().flat_map(|certified| &certified.ballots));
         let ballots =
             |certified: &Certified| AtMost(certified.ballots.iter().map(|ballot| self.pack(ballot)).collect());
-        certificates.iter().map(|one| PackedCertificate(one.signed.clone(), one.round, ballots(one))).collect()
+        certificates.iter().map(|one| EncodedCertificate(one.signed.clone(), one.round, ballots(one))).collect()
     }
 
-    fn unpack_all(&self, packed: Vec<PackedCertificate>) -> Result<Vec<Arc<Certified>>, LinkError> {
-        let unpack = |PackedCertificate(signed, round, ballots)| {
+    fn unpack_all(&self, packed: Vec<EncodedCertificate>) -> Result<Vec<Arc<Certified>>, LinkError> {
+        let unpack = |EncodedCertificate(signed, round, ballots)| {
             let ballots = ballots.0.into_iter().map(|packed| self.unpack(packed)).collect::<Result<_, _>>()?;
             Ok(Arc::new(Certified { signed, round, ballots }))
         };
@@ -137,14 +139,14 @@ impl Request {
         let body = match self {
             Self::Work(Work { certificates, offers, proposals }) => {
                 let certificates = AtMost(shared.pack_all(certificates));
-                PackedRequest::Work(certificates, AtMost(offers.clone()), AtMost(proposals.clone()))
+                EncodedRequest::Work(certificates, AtMost(offers.clone()), AtMost(proposals.clone()))
             }
-            Self::Log { from, limit } => PackedRequest::Log(*from, *limit),
-            Self::Fetch(places) => PackedRequest::Fetch(AtMost(places.clone())),
-            Self::Lane(account) => PackedRequest::Lane(*account),
-            Self::Close(close) => PackedRequest::Close(*close),
-            Self::Status => PackedRequest::Status,
-            Self::Salvage(places) => PackedRequest::Salvage(AtMost(places.clone())),
+            Self::Log { from, limit } => EncodedRequest::Log(*from, *limit),
+            Self::Fetch(places) => EncodedRequest::Fetch(AtMost(places.clone())),
+            Self::Lane(account) => EncodedRequest::Lane(*account),
+            Self::Close(close) => EncodedRequest::Close(*close),
+            Self::Status => EncodedRequest::Status,
+            Self::Salvage(places) => EncodedRequest::Salvage(AtMost(places.clone())),
         };
         shared.encode(body)
     }
@@ -152,15 +154,15 @@ impl Request {
     pub fn decode(bytes: &[u8]) -> Result<Self, LinkError> {
         let (shared, body) = Shared::decode(bytes)?;
         Ok(match body {
-            PackedRequest::Work(certificates, AtMost(offers), AtMost(proposals)) => {
+            EncodedRequest::Work(certificates, AtMost(offers), AtMost(proposals)) => {
                 Self::Work(Work { certificates: shared.unpack_all(certificates.0)?, offers, proposals })
             }
-            PackedRequest::Log(from, limit) => Self::Log { from, limit },
-            PackedRequest::Fetch(places) => Self::Fetch(places.0),
-            PackedRequest::Lane(account) => Self::Lane(account),
-            PackedRequest::Close(close) => Self::Close(close),
-            PackedRequest::Status => Self::Status,
-            PackedRequest::Salvage(places) => Self::Salvage(places.0),
+            EncodedRequest::Log(from, limit) => Self::Log { from, limit },
+            EncodedRequest::Fetch(places) => Self::Fetch(places.0),
+            EncodedRequest::Lane(account) => Self::Lane(account),
+            EncodedRequest::Close(close) => Self::Close(close),
+            EncodedRequest::Status => Self::Status,
+            EncodedRequest::Salvage(places) => Self::Salvage(places.0),
         })
     }
 }
@@ -175,18 +177,18 @@ impl Reply {
                     _ => None,
                 }));
                 let answers = proposals.iter().map(|answer| match answer {
-                    Answer::Vote(ballot) => PackedAnswer::Vote(shared.pack(ballot)),
-                    Answer::Decided => PackedAnswer::Decided,
-                    Answer::Refused(refusal) => PackedAnswer::Refused(refusal.clone()),
+                    Answer::Vote(ballot) => EncodedAnswer::Vote(shared.pack(ballot)),
+                    Answer::Decided => EncodedAnswer::Decided,
+                    Answer::Refused(refusal) => EncodedAnswer::Refused(refusal.clone()),
                 });
-                PackedReply::Work(AtMost(certificates.clone()), AtMost(offers.clone()), AtMost(answers.collect()))
+                EncodedReply::Work(AtMost(certificates.clone()), AtMost(offers.clone()), AtMost(answers.collect()))
             }
-            Self::Log { height, slots } => PackedReply::Log(*height, AtMost(slots.clone())),
-            Self::Certificates(certificates) => PackedReply::Certificates(AtMost(shared.pack_all(certificates))),
-            Self::Lane(lane) => PackedReply::Lane(lane.clone()),
-            Self::Closed { report, kept, lane } => PackedReply::Closed(report.clone(), kept.clone(), lane.clone()),
-            Self::Refused(refusal) => PackedReply::Refused(refusal.clone()),
-            Self::Status(status) => PackedReply::Status(*status),
+            Self::Log { height, slots } => EncodedReply::Log(*height, AtMost(slots.clone())),
+            Self::Certificates(certificates) => EncodedReply::Certificates(AtMost(shared.pack_all(certificates))),
+            Self::Lane(lane) => EncodedReply::Lane(lane.clone()),
+            Self::Closed { report, kept, lane } => EncodedReply::Closed(report.clone(), kept.clone(), lane.clone()),
+            Self::Refused(refusal) => EncodedReply::Refused(refusal.clone()),
+            Self::Status(status) => EncodedReply::Status(*status),
         };
         shared.encode(body)
     }
@@ -194,20 +196,20 @@ impl Reply {
     pub fn decode(bytes: &[u8]) -> Result<Self, LinkError> {
         let (shared, body) = Shared::decode(bytes)?;
         Ok(match body {
-            PackedReply::Work(AtMost(certificates), AtMost(offers), answers) => {
+            EncodedReply::Work(AtMost(certificates), AtMost(offers), answers) => {
                 let answers = answers.0.into_iter().map(|answer| match answer {
-                    PackedAnswer::Vote(packed) => shared.unpack(packed).map(Answer::Vote),
-                    PackedAnswer::Decided => Ok(Answer::Decided),
-                    PackedAnswer::Refused(refusal) => Ok(Answer::Refused(refusal)),
+                    EncodedAnswer::Vote(packed) => shared.unpack(packed).map(Answer::Vote),
+                    EncodedAnswer::Decided => Ok(Answer::Decided),
+                    EncodedAnswer::Refused(refusal) => Ok(Answer::Refused(refusal)),
                 });
                 Self::Work(Done { certificates, offers, proposals: answers.collect::<Result<_, _>>()? })
             }
-            PackedReply::Log(height, AtMost(slots)) => Self::Log { height, slots },
-            PackedReply::Certificates(certificates) => Self::Certificates(shared.unpack_all(certificates.0)?),
-            PackedReply::Lane(lane) => Self::Lane(lane),
-            PackedReply::Closed(report, kept, lane) => Self::Closed { report, kept, lane },
-            PackedReply::Refused(refusal) => Self::Refused(refusal),
-            PackedReply::Status(status) => Self::Status(status),
+            EncodedReply::Log(height, AtMost(slots)) => Self::Log { height, slots },
+            EncodedReply::Certificates(certificates) => Self::Certificates(shared.unpack_all(certificates.0)?),
+            EncodedReply::Lane(lane) => Self::Lane(lane),
+            EncodedReply::Closed(report, kept, lane) => Self::Closed { report, kept, lane },
+            EncodedReply::Refused(refusal) => Self::Refused(refusal),
+            EncodedReply::Status(status) => Self::Status(status),
         })
     }
 }

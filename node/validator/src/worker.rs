@@ -12,7 +12,11 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::{Link, LinkError, Reply, Request, StoreError};
+use crate::{
+    request::{Link, LinkError, Reply, Request},
+    schedule::STACK_BYTES,
+    store::StoreError,
+};
 
 /// How often a core with no input gets a turn, for its timers.
 pub const TICK: Duration = Duration::from_millis(50);
@@ -58,7 +62,8 @@ impl<T: Send + 'static> Worker<T> {
         limit_bytes: usize,
         mut turn: impl FnMut(Vec<T>, &Self) -> Result<Duration, StoreError> + Send + 'static,
     ) -> Result<Self, StoreError> {
-        let ((inputs, queue), (end, ended)) = (mpsc::channel(), watch::channel(None));
+        let (inputs, queue) = mpsc::channel();
+        let (end, ended) = watch::channel(None);
         let turned_at = Mutex::new(Instant::now());
         let shared = Arc::new(Shared { queued_bytes: 0.into(), limit_bytes, stopping: false.into(), turned_at });
         let worker = Self { inputs, shared, ended };
@@ -75,12 +80,13 @@ impl<T: Send + 'static> Worker<T> {
             drop((turn, queue));
             end.send_replace(Some(result.map(drop).inspect_err(|error| tracing::error!(%error, "stopping"))));
         };
-        let spawned = std::thread::Builder::new().name(name.into()).stack_size(8 << 20).spawn(run);
+        let spawned = std::thread::Builder::new().name(name.into()).stack_size(STACK_BYTES).spawn(run);
         spawned.map(|_| worker).map_err(|error| StoreError::Io(format!("a thread cannot be started: {error}")))
     }
 
     fn next_batch(&self, queue: &mpsc::Receiver<(Option<T>, usize)>, patience: Duration) -> Vec<T> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         for (input, weight) in queue.recv_timeout(patience).into_iter().chain(queue.try_iter()) {
             batch.extend(input);
             bytes += weight;
@@ -113,14 +119,15 @@ impl<T: Send + 'static> Worker<T> {
     pub fn call(
         &self,
         runtime: &tokio::runtime::Handle,
-        (link, request): (Arc<dyn Link>, Request),
+        link: Arc<dyn Link>,
+        request: Request,
         timeout_ms: u64,
         to_input: impl FnOnce(Result<Reply, LinkError>) -> T + Send + 'static,
     ) {
         let worker = self.clone();
         let done = move |outcome| drop(worker.send(to_input(outcome), 0));
         match link.in_process() {
-            Some(validator) => validator.start_call(request, done),
+            Some(validator) => validator.start_call(request, Box::new(done)),
             None => drop(runtime.spawn(async move { done(call_within(&*link, request, timeout_ms).await) })),
         }
     }

@@ -74,7 +74,7 @@ pub(super) async fn submit_batch(
     client: Client,
     Query(options): Query<SendOptions>,
     Body(Batch { submissions }, share): Body<Batch>,
-) -> Result<Json<BatchResults>> {
+) -> Result<Response> {
     let terms = Terms::new(&options)?;
     gateway.check_lag()?;
     if submissions.len() > MAX_BATCH_ENTRIES {
@@ -83,7 +83,11 @@ pub(super) async fn submit_batch(
     let costs = submissions.iter().map(|submission| 1 + extra_cost(submission));
     gateway.guard.charge(&client, costs.sum::<u32>().saturating_sub(1))?;
     let admit = async move { (gateway.admit_batch(submissions, terms).await, share) };
-    Ok(Json(BatchResults { results: see_through(admit).await.0 }))
+    let (results, _) = see_through(admit).await;
+    let certificates =
+        results.iter().filter(|result| result.receipt.as_ref().is_some_and(|one| one.certificate.is_some()));
+    let receipts = certificates.count().max(1);
+    Ok(Json(BatchResults { results }).with_room_for(receipts))
 }
 
 /// Co-sign a message

@@ -86,7 +86,7 @@ impl Link for Plug {
     }
 
     /// The follower asks this on its own thread, before each request.
-    fn in_process(&self) -> Option<&Validator> {
+    fn in_process(&self) -> Option<&dyn fastset_validator::InProcess> {
         drop(self.2.lock());
         None
     }

@@ -3,6 +3,7 @@
 mod cast;
 mod limit;
 mod load;
+mod lone;
 mod network;
 mod report;
 
@@ -60,6 +61,11 @@ pub struct Args {
     /// Drive this running development network, and start none
     #[arg(long, value_name = "URL", conflicts_with_all = ["validators", "processes", "data"])]
     gateway: Option<String>,
+    /// Time one validator by itself, fed prepared work, on one processor and then on more
+    #[arg(long, conflicts_with_all = [
+        "seconds", "token", "transfers", "batch", "in_flight", "rate", "no_certificates", "processes", "gateway",
+    ])]
+    lone: bool,
     /// Print the figures as one JSON object
     #[arg(long)]
     json: bool,
@@ -76,12 +82,19 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     // Dropping the measurement ends the processes that it started, and removes their data.
     let stop = crate::serve::signals::stop_token()?;
     crate::serve::hangups::Hangups::listen()?.stop_with_terminal(stop.clone());
+    if args.lone {
+        let report = tokio::task::block_in_place(|| lone::measure(&args, &stop))?;
+        return show(&args, &report, lone::Report::print);
+    }
     let report = stop.run_until_cancelled(measure(&args)).await;
-    let report = report.ok_or_else(|| anyhow::anyhow!("interrupted"))??;
+    show(&args, &report.ok_or_else(|| anyhow::anyhow!("interrupted"))??, Report::print)
+}
+
+fn show<R: serde::Serialize>(args: &Args, report: &R, print: fn(&R)) -> anyhow::Result<ExitCode> {
     if args.json {
-        say!("{}", serde_json::to_string_pretty(&report)?);
+        say!("{}", serde_json::to_string_pretty(report)?);
     } else {
-        report.print();
+        print(report);
     }
     Ok(ExitCode::SUCCESS)
 }

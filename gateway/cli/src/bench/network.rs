@@ -25,8 +25,33 @@ pub struct Processes {
     commands: Vec<Vec<OsString>>,
     children: Vec<Child>,
     port: u16,
-    folder: PathBuf,
-    _temporary: Option<TempDir>,
+    folder: DataFolder,
+}
+
+/// A new folder for the stores under test. Unless the user named it, it is deleted when this is dropped.
+pub enum DataFolder {
+    Named(PathBuf),
+    Temporary(TempDir),
+}
+
+impl DataFolder {
+    pub fn new(named: Option<PathBuf>) -> anyhow::Result<Self> {
+        let Some(folder) = named else {
+            // Beside the caller, and not in the system's temporary folder, which may be in memory and so never sync.
+            let temporary = tempfile::Builder::new().prefix("fastset-bench-").tempdir_in(".");
+            return temporary.map(Self::Temporary).context("cannot make a folder here: name one with --data");
+        };
+        let is_empty = fs::read_dir(&folder).map_or(true, |mut entries| entries.next().is_none());
+        ensure!(is_empty, "{} is not empty: name a new folder", folder.display());
+        Ok(Self::Named(folder))
+    }
+
+    pub fn path(&self) -> &Path {
+        match self {
+            Self::Named(folder) => folder,
+            Self::Temporary(folder) => folder.path(),
+        }
+    }
 }
 
 impl Drop for Processes {
@@ -51,14 +76,8 @@ fn free_ports(count: u16) -> anyhow::Result<u16> {
 
 impl Processes {
     pub async fn start(args: &Args) -> anyhow::Result<Self> {
-        // Beside the caller, and not in the system's temporary folder, which may be in memory and so never sync.
-        let temporary = args.data.is_none().then(|| tempfile::Builder::new().prefix("fastset-bench-").tempdir_in("."));
-        let temporary = temporary.transpose().context("cannot make a folder here: name one with --data")?;
-        let folder =
-            args.data.clone().or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
-        let is_empty = fs::read_dir(&folder).map_or(true, |mut entries| entries.next().is_none());
-        ensure!(is_empty, "{} is not empty: name a new folder", folder.display());
-
+        let data = DataFolder::new(args.data.clone())?;
+        let folder = data.path().to_owned();
         let (port, size) = (free_ports(u16::from(args.validators) + 1)?, args.validators.to_string());
         let listen = format!("{}:{port}", Ipv4Addr::LOCALHOST);
         let line =
@@ -73,7 +92,7 @@ impl Processes {
         } else {
             vec![line(&["dev", "--listen", &listen, "--validators", &size, "--data"], folder.clone())]
         };
-        let mut processes = Self { commands, children: Vec::new(), port, folder, _temporary: temporary };
+        let mut processes = Self { commands, children: Vec::new(), port, folder: data };
         processes.kill_and_restart().await?;
         Ok(processes)
     }
@@ -115,7 +134,7 @@ impl Processes {
     }
 
     pub fn bytes_on_disk(&self) -> u64 {
-        bytes_in(&self.folder)
+        bytes_in(self.folder.path())
     }
 }
 

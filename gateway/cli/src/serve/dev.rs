@@ -133,7 +133,7 @@ impl Dev {
         let validators = start_validators(&folder, &network).await?;
         folder.reach(Stage::Used)?;
         let links: Vec<_> = validators.iter().map(|validator| Arc::new(validator.clone()) as Arc<dyn Link>).collect();
-        let plan = Plan { settings, database, ..Plan::default() };
+        let plan = Plan { settings, database, store: shared_limits(), ..Plan::default() };
         let gateway = Gateway::start(folder.path(), network, links.clone(), plan).await?;
         validators.iter().for_each(|validator| validator.follow(links.clone()));
         Ok(Self { server, gateway, validators, folder })
@@ -208,6 +208,21 @@ fn create_network(folder: &Folder, args: &Args) -> anyhow::Result<Network> {
     Ok(Network::new(genesis)?)
 }
 
+/// Every node's store is in this one process, so each gets half the usual memory for blocks and new rows.
+fn shared_limits() -> Limits {
+    let mut limits = Limits::default();
+    limits.block_cache_bytes /= 2;
+    limits.write_buffer_bytes /= 2;
+    limits
+}
+
+/// The validators keep several processors busy by themselves, so each spreads its batches over only half of them.
+fn validator_limits() -> Limits {
+    let mut limits = shared_limits();
+    limits.threads = std::thread::available_parallelism().map_or(1, usize::from).div_ceil(2);
+    limits
+}
+
 async fn start_validators(folder: &Folder, network: &Network) -> anyhow::Result<Vec<Validator>> {
     let mut starts = Vec::new();
     for (index, address) in network.committee().validators().iter().enumerate() {
@@ -216,7 +231,7 @@ async fn start_validators(folder: &Folder, network: &Network) -> anyhow::Result<
         ensure!(key.address() == *address, "{} is not the key that the genesis lists, {address}", path.display());
         let afresh = || format!("cannot reopen this network: delete {} to start a new one", folder.path().display());
         ensure_remembers(folder, &store).with_context(afresh)?;
-        starts.push(move || Validator::start(&store, network, key, Limits::default()));
+        starts.push(move || Validator::start(&store, network, key, validator_limits()));
     }
     let started = try_join_all(starts.into_iter().map(tokio::task::spawn_blocking)).await?;
     Ok(started.into_iter().collect::<Result<_, _>>()?)

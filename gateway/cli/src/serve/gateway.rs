@@ -165,8 +165,10 @@ impl Gateway {
             api.shutdown();
             drain.cancel();
         };
-        tokio::join!(server.serve(routes, drain.clone()), watch);
+        // As a task, it accepts connections on the threads that serve them, and the main thread is never woken.
+        let (served, ()) = tokio::join!(tokio::spawn(server.serve(routes, drain.clone())), watch);
         tokio::join!(index.shutdown(), queue.close());
-        proxy.shutdown().await.context("the gateway's store failed")
+        proxy.shutdown().await.context("the gateway's store failed")?;
+        served.context("the server failed")
     }
 }

@@ -1,39 +1,41 @@
 //! The proxy as a synchronous core: submissions, replies and the time go in; one commit happens; requests come out.
 
 mod admit;
+mod catch_up;
 mod confirm;
+mod early;
+mod peer;
+mod retry;
 mod verifiers;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use fastset_protocol::{Address, Digest, Network};
 use fastset_validator::{
-    Backoff, Limits, Place, Pull, Replica, Reply, Request, Role, Settlement, Slot, StoreError, store::Store,
+    Arrival, Backoff, Job, JobId, Limits, Place, Replica, Reply, Request, Role, Schedule, Settlement, Slot, StoreError,
+    store::Store,
 };
+use foldhash::HashMap;
 
+use self::{admit::Continuation, early::NextEntry, peer::Peer};
+pub use self::{
+    admit::{Admission, Intent},
+    confirm::Posted,
+};
 use crate::{
-    Health, Progress, Status,
-    flight::{Members, Proof},
+    flight::{Load, Members, Proof},
     head_start::HeadStart,
+    health::Health,
     journal::Journal,
-    outbox::Outbox,
+    progress::{Progress, Status},
     reservations::{Reservation, Reservations},
+    spares::Spares,
 };
 
-/// How often the flights in trouble are looked over.
-const REVIEW_EVERY_MS: u64 = 50;
-/// How often parked flights are brought back while there is room, and how many at a time.
-const ROTATE_EVERY_MS: u64 = 2000;
-const ROTATED_AT_ONCE: usize = 256;
-/// Each that comes back is written again, so a turn of the rotation also ends at this weight.
-const ROTATED_BYTES: usize = 512 << 10;
-/// A validator counts as answering for this long after a good reply. Its log is polled far more often.
-const REACHABLE_FOR_MS: u64 = 5000;
-
-/// Each validator has one request out on each channel, so catching up never delays votes.
+/// Each validator has one request out on each channel, so neither catching up nor a heavy message delays other votes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Channel {
-    Work,
+    Work(Load),
     Pull,
 }
 
@@ -45,24 +47,13 @@ pub struct Turn {
     /// Messages that have been certified or superseded.
     pub decided: Vec<Digest>,
     pub settled: Vec<Settlement>,
+    /// Each needs one call of [`Core::finish`].
+    pub jobs: Vec<Job>,
     /// When the next turn is due even with no input, if that is before the next tick.
     pub due_in_ms: Option<u64>,
 }
 
-struct Peer {
-    outbox: Outbox,
-    pull: Pull,
-    /// The certificates that its pull has brought and that may not have settled yet, with their weights.
-    pulled: Vec<(Place, usize)>,
-    heard_at_ms: Option<u64>,
-}
-
-impl Peer {
-    fn answers(&self, now_ms: u64) -> bool {
-        self.heard_at_ms.is_some_and(|heard| now_ms.abs_diff(heard) < REACHABLE_FOR_MS)
-    }
-}
-
+/// A gateway's proxy, with its follower.
 pub struct Core {
     replica: Replica,
     limits: Limits,
@@ -74,8 +65,17 @@ pub struct Core {
     review: Backoff,
     rotation: Backoff,
     head_start: HeadStart,
+    spares: Spares,
+    next_entry: NextEntry,
+    /// The messages that await the result of a job.
+    postponed: HashMap<JobId, Continuation>,
+    postponed_bytes: usize,
+    /// The certificates that f + 1 validators have come to hold since the last turn.
+    for_follower: Vec<Arrival>,
+    /// The messages that have been certified or superseded since the last turn.
     decided: Vec<Digest>,
-    hurries: u64,
+    /// The number of the last catch-up that was asked for.
+    catch_ups: u64,
 }
 
 impl Core {
@@ -87,16 +87,15 @@ impl Core {
             let proof = Proof { certified: certified.clone(), holders: Members::default(), is_presettled: true };
             journal.edit(certified.signed.slot().place(), |flight| flight.proof = Some(proof));
         }
+        let (next_entry, certified) = NextEntry::recover(&mut replica)?.unzip();
+        let next_entry = next_entry.unwrap_or_default();
+        if let Some(certified) = certified {
+            let place = certified.signed.slot().place();
+            let proof = Proof { certified, holders: Members::default(), is_presettled: false };
+            journal.edit(place, |flight| _ = flight.proof.get_or_insert(proof));
+        }
         let size = replica.committee().size();
-        let peer = |index| {
-            Ok(Peer {
-                outbox: Outbox::load(index, &mut replica)?,
-                pull: Pull::new(index),
-                pulled: Vec::new(),
-                heard_at_ms: None,
-            })
-        };
-        let peers = (0..size).map(peer).collect::<Result<_, StoreError>>()?;
+        let peers = (0..size).map(|validator| Peer::load(validator, &mut replica)).collect::<Result<_, _>>()?;
         Ok(Self {
             reservations: Reservations::load(replica.draft())?,
             replica,
@@ -104,12 +103,22 @@ impl Core {
             journal,
             peers,
             troubled: BTreeSet::new(),
-            review: Backoff::new(REVIEW_EVERY_MS),
-            rotation: Backoff::new(ROTATE_EVERY_MS),
+            review: Backoff::new(retry::REVIEW_EVERY_MS),
+            rotation: Backoff::new(retry::ROTATE_EVERY_MS),
             head_start: HeadStart::new(),
             decided: Vec::new(),
-            hurries: 1,
+            spares: Spares::default(),
+            next_entry,
+            postponed: HashMap::default(),
+            postponed_bytes: 0,
+            for_follower: Vec::new(),
+            catch_ups: 1,
         })
+    }
+
+    pub fn with_schedule(mut self, schedule: Schedule) -> Self {
+        self.replica.set_schedule(schedule);
+        self
     }
 
     /// The follower.
@@ -130,7 +139,7 @@ impl Core {
             self.peers[validator].heard_at_ms = reply.is_some().then_some(now_ms);
         }
         match channel {
-            Channel::Work => self.handle_work(validator, reply, now_ms),
+            Channel::Work(load) => self.handle_work(validator, load, reply, now_ms),
             Channel::Pull => self.handle_pull(validator, reply, now_ms),
         }
     }
@@ -138,33 +147,50 @@ impl Core {
     /// Commits all that has changed, and only then gives the requests that follow from it.
     pub fn turn(&mut self, now_ms: u64) -> Result<Turn, StoreError> {
         let mut requests = Vec::new();
-        self.rotate_parked(now_ms)?;
-        self.review_troubled(now_ms)?;
-        self.replica.retry_deferred(now_ms)?;
-        for (validator, Peer { pull, .. }) in self.peers.iter_mut().enumerate() {
-            let is_held = |slot: &Slot| {
-                let proof = self.journal.get(&slot.place()).and_then(|flight| flight.proof.as_ref());
-                proof.is_some_and(|proof| proof.certified.signed.id() == slot.id)
-            };
-            requests.extend(
-                pull.poll(&mut self.replica, is_held, now_ms)?.map(|request| (validator, Channel::Pull, request)),
-            );
+        self.rotate_shelved(now_ms)?;
+        self.review_troubled(now_ms);
+        self.call_on_spares(now_ms);
+        if !self.awaits_recovered_entry() {
+            self.hand_to_follower(now_ms)?;
         }
+        self.replica.retry_deferred(now_ms)?;
+        for validator in 0..self.peers.len() {
+            requests.extend(self.poll_pull(validator, now_ms)?.map(|request| (validator, Channel::Pull, request)));
+        }
+        let is_next_turn_due = self.write_next_entry();
+        let settled = self.commit(now_ms)?;
+
+        let paces = Vec::from_iter(self.peers.iter().map(|peer| peer.light.pace(now_ms)));
+        self.spares.choose(&paces, self.replica.committee(), now_ms);
+        let mut waits_ms = Vec::from_iter(self.spares.left_ms(now_ms).into_iter().chain(is_next_turn_due.then_some(0)));
+        waits_ms.extend(self.head_start.left_ms(now_ms));
+        for (validator, peer) in self.peers.iter_mut().enumerate() {
+            let is_resting = self.spares.has(validator) && self.journal.light_count() > 1;
+            let rest_ms = peer.light.rest_left_ms(now_ms).filter(|_| is_resting);
+            waits_ms.extend(rest_ms);
+            let is_held_back = rest_ms.is_some() || self.head_start.holds_back(validator, now_ms);
+            for load in [Load::Light, Load::Heavy].into_iter().filter(|_| !is_held_back) {
+                let work = peer.outbox(load).next_work(&self.journal, &self.replica, now_ms)?;
+                requests.extend(work.map(|work| (validator, Channel::Work(load), Request::Work(work))));
+            }
+        }
+        Ok(Turn {
+            requests,
+            decided: std::mem::take(&mut self.decided),
+            settled,
+            jobs: self.replica.take_jobs(),
+            due_in_ms: waits_ms.into_iter().min(),
+        })
+    }
+
+    /// A flight ends in the same commit in which its place settles.
+    fn commit(&mut self, now_ms: u64) -> Result<Vec<Settlement>, StoreError> {
         let settled: Vec<Slot> = self.replica.uncommitted().iter().map(|one| one.certified.signed.slot()).collect();
         for slot in settled {
             self.journal.finish(self.replica.draft(), slot.place(), slot.id);
             self.reservations.finish(self.replica.draft(), slot.place())?;
         }
-        let settled = self.replica.commit(now_ms)?;
-        for (validator, Peer { outbox, .. }) in self.peers.iter_mut().enumerate() {
-            if self.head_start.holds_back(validator, now_ms) {
-                continue;
-            }
-            let work = outbox.next_work(&self.journal, &self.replica, now_ms)?;
-            requests.extend(work.map(|work| (validator, Channel::Work, Request::Work(work))));
-        }
-        let (decided, due_in_ms) = (std::mem::take(&mut self.decided), self.head_start.left_ms(now_ms));
-        Ok(Turn { requests, decided, settled, due_in_ms })
+        self.replica.commit(now_ms)
     }
 
     /// What is known of a message. Call it only after a turn, when all is on disk.
@@ -187,11 +213,11 @@ impl Core {
         self.journal.after(after).filter_map(|(_, flight)| flight.progress(&flight.holder()?, committee))
     }
 
-    /// The message that holds this nonce, if one is in flight or parked.
+    /// The message that holds this nonce, if one is in flight or shelved.
     pub fn flight(&mut self, place: &Place) -> Result<Option<Progress>, StoreError> {
         match self.journal.get(place) {
             Some(flight) => Ok(flight.holder().and_then(|id| flight.progress(&id, self.replica.committee()))),
-            None => self.journal.parked(self.replica.draft(), *place),
+            None => self.journal.shelved(self.replica.draft(), *place),
         }
     }
 
@@ -203,37 +229,18 @@ impl Core {
         self.journal.count()
     }
 
-    /// Reads the validators' logs at once. [`Core::caught_up`] reaches the result when n - f of them are settled here.
-    pub fn hurry(&mut self) -> u64 {
-        self.hurries += 1;
-        self.peers.iter_mut().for_each(|peer| peer.pull.hurry(self.hurries));
-        self.hurries
-    }
-
-    /// The last hurry that has been met. It is 1 once the follower has caught up for the first time.
-    pub fn caught_up(&self) -> u64 {
-        let mut met: Vec<_> = self.peers.iter().map(|peer| peer.pull.met()).collect();
-        met.sort_unstable();
-        met[self.replica.committee().faults()]
-    }
-
-    /// How many entries the follower lacks, by the word of f + 1 validators.
-    pub fn behind(&self) -> u64 {
-        Pull::behind(self.peers.iter().map(|peer| &peer.pull), &self.replica)
-    }
-
     /// Whether a validator answers, and yet some message cannot be brought to it.
     pub(crate) fn is_blocked(&self, validator: usize, now_ms: u64) -> bool {
         let peer = &self.peers[validator];
-        peer.answers(now_ms) && peer.outbox.is_failing(&self.journal)
+        peer.answers(now_ms) && (peer.light.is_failing(&self.journal) || peer.heavy.is_failing(&self.journal))
     }
 
     pub fn health(&self, now_ms: u64) -> impl Iterator<Item = Health> {
         self.peers.iter().zip(self.replica.committee().validators()).map(move |(peer, &address)| Health {
             address,
-            reachable: peer.answers(now_ms) && peer.outbox.is_open(&self.journal),
+            reachable: peer.answers(now_ms) && peer.light.is_open(&self.journal),
             height: peer.pull.peer_height(),
-            latency_ms: peer.outbox.latency_ms,
+            latency_ms: peer.light.latency_ms,
         })
     }
 }

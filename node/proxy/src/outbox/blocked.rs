@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 
 use fastset_validator::{Backoff, Place};
 
-use super::LONGEST_BACKOFF_MS;
+/// The longest pause after a request has failed.
+pub(super) const LONGEST_BACKOFF_MS: u64 = 1000;
 
 pub(super) struct Blocked {
     /// How often each has failed. There are no more than there are flights.

@@ -49,13 +49,13 @@ impl Budget {
 }
 
 /// What is left of the budget, while one request is filled.
-pub(super) struct Load {
+pub(super) struct Room {
     pub budget_bytes: usize,
     pub bytes: usize,
     is_full: bool,
 }
 
-impl Load {
+impl Room {
     pub(super) fn new(budget: &Budget) -> Self {
         Self { budget_bytes: budget.bytes(), bytes: 0, is_full: false }
     }

@@ -10,16 +10,18 @@ use std::{collections::VecDeque, sync::Arc};
 
 use fastset_validator::{
     Backoff, Certified, Done, MAX_REQUEST_ITEMS, MAX_SLOTS, Place, Proposal, Replica, Slot, StoreError, Work,
-    store::Table,
 };
 
 use self::{
-    blocked::Blocked,
-    budget::{Budget, Load},
+    blocked::{Blocked, LONGEST_BACKOFF_MS},
+    budget::{Budget, Room},
 };
-use crate::{flight::Flight, journal::Journal};
+use crate::{
+    flight::{Flight, Load},
+    journal::Journal,
+    spares::Pace,
+};
 
-const LONGEST_BACKOFF_MS: u64 = 1000;
 /// Offers travel with other work. With none, they go by themselves this often.
 const OFFER_EVERY_MS: u64 = 200;
 /// How far a queue may outweigh the flights, for a validator that is a little slower than the quorum.
@@ -27,6 +29,10 @@ const QUEUE_SLACK_BYTES: usize = 16 << 20;
 /// The most that an ordinary message weighs.
 const ORDINARY_BYTES: usize = 16 << 10;
 
+/// A request has at most this many heavy messages of each kind, so that it is answered well before its time is up.
+const MAX_HEAVY_ITEMS: usize = 16;
+/// Nobody waits for a spare to hold a certificate. So it rests between requests, and one sync serves more of them.
+const SPARE_REST_MS: u64 = 10;
 /// Offers go on top of a request's budget, and may weigh this fraction of it.
 const OFFERS_DIVISOR: usize = 4;
 /// A repair that fails this often, while other requests pass, is given up.
@@ -43,6 +49,12 @@ pub(crate) enum Failure {
 enum Need {
     Hold(Arc<Certified>),
     Vote(Arc<Proposal>),
+}
+
+/// A request with a reply that fits it.
+pub(crate) struct Answered {
+    pub work: Work,
+    pub done: Done,
 }
 
 /// The request that is out.
@@ -69,6 +81,8 @@ impl Sent {
 
 pub(crate) struct Outbox {
     validator: usize,
+    /// Which flights it carries. Offers and repairs go with the light ones.
+    load: Load,
     certificates: VecDeque<Arc<Certified>>,
     proposals: VecDeque<Arc<Proposal>>,
     bytes: usize,
@@ -90,6 +104,11 @@ pub(crate) struct Outbox {
     sent: Option<Sent>,
     /// How long the last request with a proposal took.
     pub latency_ms: Option<u64>,
+    pace: Option<Pace>,
+    /// Runs from each reply.
+    rest: Backoff,
+    /// Whether by its last reply the validator held all that the follower did.
+    is_up_to_date: bool,
 }
 
 fn offered_key(validator: usize) -> Vec<u8> {
@@ -97,10 +116,11 @@ fn offered_key(validator: usize) -> Vec<u8> {
 }
 
 impl Outbox {
-    pub(crate) fn load(validator: usize, replica: &mut Replica) -> Result<Self, StoreError> {
-        let offered = replica.draft().read(Table::Notes, &offered_key(validator))?.unwrap_or(0);
+    pub(crate) fn load(validator: usize, load: Load, replica: &mut Replica) -> Result<Self, StoreError> {
+        let offered = replica.draft().read_note(&offered_key(validator))?.unwrap_or(0);
         Ok(Self {
             validator,
+            load,
             certificates: VecDeque::new(),
             proposals: VecDeque::new(),
             bytes: 0,
@@ -116,12 +136,35 @@ impl Outbox {
             timer: Backoff::new(LONGEST_BACKOFF_MS),
             sent: None,
             latency_ms: None,
+            pace: None,
+            rest: Backoff::new(SPARE_REST_MS),
+            is_up_to_date: false,
         })
     }
 
     /// Whether a request could go now, to a validator that answered the last one.
     pub(crate) fn is_free(&self) -> bool {
         self.sent.is_none() && !self.timer.is_failing()
+    }
+
+    pub(crate) fn is_up_to_date(&self) -> bool {
+        self.is_up_to_date
+    }
+
+    /// How quickly the validator answers, unless its last request failed.
+    pub(crate) fn pace(&self, now_ms: u64) -> Option<Pace> {
+        let out_ms = self.sent.as_ref().map_or(0, |sent| now_ms.saturating_sub(sent.at_ms));
+        let pace = self.pace.filter(|_| !self.timer.is_failing())?;
+        Some(Pace { lately_ms: pace.lately_ms.max(out_ms), ..pace })
+    }
+
+    /// How much longer it may rest if the validator is a spare. It may not once its vote is wanted.
+    pub(crate) fn rest_left_ms(&self, now_ms: u64) -> Option<u64> {
+        self.rest.left_ms(now_ms).filter(|_| self.proposals.is_empty() && !self.is_stale)
+    }
+
+    fn most_items(&self) -> usize {
+        if self.load == Load::Heavy { MAX_HEAVY_ITEMS } else { MAX_REQUEST_ITEMS }
     }
 
     /// Whether the last request failed, or some flight cannot be brought to the validator.
@@ -166,7 +209,10 @@ impl Outbox {
     }
 
     fn discard(&mut self) {
-        (self.certificates, self.proposals, self.bytes, self.is_stale) = (VecDeque::new(), VecDeque::new(), 0, true);
+        self.certificates = VecDeque::new();
+        self.proposals = VecDeque::new();
+        self.bytes = 0;
+        self.is_stale = true;
     }
 
     /// Queues whatever the flight in this place still needs of this validator. A blocked one waits for its own turn.
@@ -181,7 +227,7 @@ impl Outbox {
 
     fn need_of(&self, flight: &Flight, replica: &Replica) -> Option<Need> {
         match (&flight.proof, &flight.attempt) {
-            _ if !flight.awaits(self.validator) => None,
+            _ if flight.load != self.load || !flight.awaits(self.validator) => None,
             (Some(proof), _) => Some(Need::Hold(proof.certified.clone())),
             (None, attempt) => Some(Need::Vote(attempt.as_ref()?.proposal(replica.committee()))),
         }
@@ -205,7 +251,8 @@ impl Outbox {
     }
 
     fn next_blocked(&mut self, journal: &Journal, replica: &Replica, now_ms: u64) -> Option<Sent> {
-        let is_needed = |place: &Place| journal.get(place).is_some_and(|flight| flight.awaits(self.validator));
+        let awaits = |flight: &Flight| flight.load == self.load && flight.awaits(self.validator);
+        let is_needed = |place: &Place| journal.get(place).is_some_and(awaits);
         let place = self.blocked.next(is_needed, now_ms)?;
         let flight = journal.get(&place)?;
         let mut work = Work::default();
@@ -224,36 +271,36 @@ impl Outbox {
             self.slack_bytes = QUEUE_SLACK_BYTES + self.bytes;
         }
         let mut work = Work::default();
-        let mut load = Load::new(&self.budget);
+        let mut room = Room::new(&self.budget);
         if !std::mem::take(&mut self.is_repair_failing) {
-            self.load_repairs(&mut work, &mut load, replica)?;
+            self.take_repairs(&mut work, &mut room, replica)?;
         }
         let repairs = work.certificates.len();
-        self.take_certificates(&mut work, &mut load);
+        self.take_certificates(&mut work, &mut room);
         // A message may need any certificate that is queued, and an offer of a queued one would have it sent twice.
         let mut offers_all = false;
         if self.certificates.is_empty() {
-            self.take_proposals(&mut work, &mut load, journal);
-            let is_offer_due = load.bytes > 0 || self.offer_timer.is_due(now_ms);
-            if self.repairs.is_empty() && is_offer_due && load.bytes < load.budget_bytes {
-                let limit = MAX_SLOTS.min(load.budget_bytes / OFFERS_DIVISOR / size_of::<Slot>());
+            self.take_proposals(&mut work, &mut room, journal);
+            let is_offer_due = self.load == Load::Light && (room.bytes > 0 || self.offer_timer.is_due(now_ms));
+            if self.repairs.is_empty() && is_offer_due && room.bytes < room.budget_bytes {
+                let limit = MAX_SLOTS.min(room.budget_bytes / OFFERS_DIVISOR / size_of::<Slot>());
                 work.offers = replica.slots(self.offered, limit)?;
                 offers_all = self.offered + work.offers.len() as u64 >= replica.height();
                 self.offer_timer.succeed(if offers_all { now_ms + OFFER_EVERY_MS } else { 0 });
             }
         }
-        let weight_bytes = load.bytes + size_of_val(&work.offers[..]);
+        let weight_bytes = room.bytes + size_of_val(&work.offers[..]);
         // After a failure even an empty request goes, as only an answer shows that the way is open again.
         let is_worth_sending = weight_bytes > 0 || self.timer.is_failing();
         Ok(is_worth_sending.then_some(Sent { work, weight_bytes, repairs, offers_all, at_ms: now_ms }))
     }
 
-    fn load_repairs(&self, work: &mut Work, load: &mut Load, replica: &Replica) -> Result<(), StoreError> {
+    fn take_repairs(&self, work: &mut Work, room: &mut Room, replica: &Replica) -> Result<(), StoreError> {
         let Some(ledger) = (!self.repairs.is_empty()).then(|| replica.ledger()) else { return Ok(()) };
         for &position in self.repairs.iter().take(MAX_REQUEST_ITEMS) {
             let missing = || StoreError::Damaged(format!("the log has no entry {position}"));
             let certified = ledger.certified(position)?.ok_or_else(missing)?;
-            if !load.takes(certified.weight_bytes()) {
+            if !room.takes(certified.weight_bytes()) {
                 break;
             }
             work.certificates.push(certified);
@@ -261,19 +308,19 @@ impl Outbox {
         Ok(())
     }
 
-    fn take_certificates(&mut self, work: &mut Work, load: &mut Load) {
-        while work.certificates.len() < MAX_REQUEST_ITEMS {
-            let Some(certified) = self.certificates.pop_front_if(|next| load.takes(next.weight_bytes())) else { break };
+    fn take_certificates(&mut self, work: &mut Work, room: &mut Room) {
+        while work.certificates.len() < self.most_items() {
+            let Some(certified) = self.certificates.pop_front_if(|next| room.takes(next.weight_bytes())) else { break };
             self.bytes -= certified.weight_bytes();
             work.certificates.push(certified);
         }
     }
 
     /// A message that has its quorum by now is left out, which spares a slow validator the work of voting.
-    fn take_proposals(&mut self, work: &mut Work, load: &mut Load, journal: &Journal) {
-        while let Some(next) = self.proposals.front().filter(|_| work.proposals.len() < MAX_REQUEST_ITEMS) {
+    fn take_proposals(&mut self, work: &mut Work, room: &mut Room, journal: &Journal) {
+        while let Some(next) = self.proposals.front().filter(|_| work.proposals.len() < self.most_items()) {
             let is_needed = journal.get(&next.signed.slot().place()).is_some_and(|flight| flight.proof.is_none());
-            if is_needed && !load.takes(next.weight_bytes()) {
+            if is_needed && !room.takes(next.weight_bytes()) {
                 break;
             }
             self.bytes -= next.weight_bytes();
@@ -281,13 +328,8 @@ impl Outbox {
         }
     }
 
-    /// Ends the request that is out. If the reply fits it, this gives both, and whether the validator was up to date.
-    pub(crate) fn replied(
-        &mut self,
-        done: Option<Done>,
-        replica: &mut Replica,
-        now_ms: u64,
-    ) -> Option<(Work, Done, bool)> {
+    /// Ends the request that is out. A reply that does not fit it counts as a failure.
+    pub(crate) fn replied(&mut self, done: Option<Done>, replica: &mut Replica, now_ms: u64) -> Option<Answered> {
         let Work { certificates, offers, proposals } = &self.sent.as_ref()?.work;
         let asked = (certificates.len(), offers.len(), proposals.len());
         let Some(done) =
@@ -310,15 +352,28 @@ impl Outbox {
         }
         self.timer.succeed(0);
         self.budget.grow(now_ms);
-        if !work.proposals.is_empty() {
-            self.latency_ms = Some(now_ms.saturating_sub(at_ms));
+        self.rest.succeed(now_ms + SPARE_REST_MS);
+        self.note_time(now_ms.saturating_sub(at_ms), &work);
+        if self.load == Load::Light {
+            self.repairs.drain(..repairs);
+            let lacked = (self.offered..).zip(&done.offers).filter(|(_, held)| !**held);
+            self.repairs.extend(lacked.map(|(position, _)| position));
+            self.offered += work.offers.len() as u64;
+            let resume_from = self.repairs.front().unwrap_or(&self.offered);
+            replica.draft().write_note_lazily(&offered_key(self.validator), resume_from);
+            self.is_up_to_date = offers_all && self.repairs.is_empty();
         }
-        self.repairs.drain(..repairs);
-        self.repairs
-            .extend((self.offered..).zip(&done.offers).filter(|(_, held)| !**held).map(|(position, _)| position));
-        self.offered += work.offers.len() as u64;
-        replica.draft().jot(&offered_key(self.validator), self.repairs.front().unwrap_or(&self.offered));
-        Some((work, done, offers_all && self.repairs.is_empty()))
+        Some(Answered { work, done })
+    }
+
+    fn note_time(&mut self, took_ms: u64, work: &Work) {
+        if !work.proposals.is_empty() {
+            self.latency_ms = Some(took_ms);
+        }
+        let before = self.pace.unwrap_or(Pace { quickest_ms: took_ms, lately_ms: took_ms });
+        // A slow request is forgotten over the next few.
+        let lately_ms = took_ms.max(before.lately_ms - before.lately_ms.div_ceil(8));
+        self.pace = Some(Pace { quickest_ms: before.quickest_ms.min(took_ms), lately_ms });
     }
 
     /// Ends the request that is out. Requests get lighter until what cannot pass goes alone, and is then kept apart.

@@ -68,6 +68,7 @@ impl Machine<'_> {
 
     fn checked_template(&mut self, address: Address, record: TemplateRecord) -> Result<Template> {
         let program = self.template(&address, &record)?;
+        self.store.meter.foresee(meter::CHECK)?;
         let check = independence::for_any_arguments(&program);
         self.store.meter.charge(check.steps * meter::CHECKER_STEP)?;
         Ok(Template { address, record, proved: check.is_proved(), program })
@@ -110,6 +111,7 @@ impl Machine<'_> {
     /// The verdict is stored, so every validator must reach the same one. It rests only on accounts that exist, which
     /// never change: if the code reads one that does not, the creation is invalid until it does.
     fn prove(&mut self, account: &Account, program: &Program) -> Result<bool> {
+        self.store.meter.foresee(meter::CHECK)?;
         let check = independence::for_contract(program, Some(account.owner()), self);
         let check = check.map_err(|fault| fault.leaving(&self.source_of(account, program)))?;
         self.store.meter.charge(check.steps * meter::CHECKER_STEP)?;

@@ -51,10 +51,11 @@ impl<'a> Machine<'a> {
         if let Some((_, program)) = self.programs.iter().find(|(paid_for, _)| *paid_for == code) {
             return Ok(program.clone());
         }
-        self.store.meter.charge(meter::PROGRAM + bytes.saturating_mul(meter::PROGRAM_BYTE))?;
+        let work = meter::PROGRAM + bytes.saturating_mul(meter::PROGRAM_BYTE);
         let program = match self.cache.0.get(&code) {
-            Some(program) => program,
+            Some(program) => self.store.meter.charge_saved(work).map(|()| program)?,
             None => {
+                self.store.meter.charge(work)?;
                 let program = Arc::new(compile(&self.store)?);
                 self.cache.0.insert(code, program.clone());
                 program

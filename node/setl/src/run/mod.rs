@@ -121,8 +121,10 @@ impl<'a> Machine<'a> {
 
     pub fn run(&mut self, fees: &Fees) -> Result<()> {
         let message = self.job().message;
+        let parsing = message.claims.len() as u64 * meter::TEXT_BYTE;
+        self.store.meter.foresee(parsing)?;
         let block = UserBlock::compile(&message.claims)?;
-        self.store.meter.charge(message.claims.len() as u64 * meter::TEXT_BYTE)?;
+        self.store.meter.charge(parsing)?;
         self.signer(&message.account)?;
         if message.account.kind() != fastset_protocol::Kind::User {
             require_only_calls(&block.statements)?;

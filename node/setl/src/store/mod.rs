@@ -85,6 +85,8 @@ pub(crate) struct Store<'a> {
     admission_scans: BTreeMap<Vec<u8>, Vec<Vec<u8>>>,
     /// The reads that bear on how the run ends.
     trail: SmallVec<[Read; 4]>,
+    /// Whether it has used the value of a balance, other than to pay.
+    pub reads_balances: bool,
 }
 
 fn decode<T: DeserializeOwned>(row: &[u8]) -> Result<T> {
@@ -105,6 +107,7 @@ impl<'a> Store<'a> {
             reading: Touch::Read,
             admission_scans: BTreeMap::new(),
             trail: SmallVec::new(),
+            reads_balances: false,
         }
     }
 
@@ -126,6 +129,7 @@ impl<'a> Store<'a> {
 
     /// A balance whose value the run goes on to use.
     pub fn read_balance(&mut self, account: Address) -> u128 {
+        self.reads_balances = true;
         self.trail.push(Read::Balance { account, least: 0 });
         self.balance(&account)
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fastset_protocol::{Close, Fees};
-use fastset_proxy::Channel;
+use fastset_proxy::{Admission, Channel, Intent};
 use fastset_validator::{Limits, Reply, Request, Work};
 
 use crate::cores::{batch, certificates, gateway, half_sign, key, network, proposal, validator};
@@ -24,7 +24,7 @@ fn a_lying_log_cannot_fill_a_gateway() {
         gateway.turn(now_ms).unwrap();
     }
     assert!((1..=11).contains(&gateway.flight_count()), "{} flights", gateway.flight_count());
-    assert_eq!(gateway.submit(&[proposal(&network, 0, 0)], 0).unwrap(), [Ok(())]);
+    assert_eq!(gateway.admit(&[proposal(&network, 0, 0)], Intent::Forward, 0).unwrap(), [Admission::Passed]);
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn half_signed_messages_never_silence_a_gateway() {
     let network = network(64, 750, Fees::NONE);
     let mut gateway = gateway(&network, Limits::default());
     let proposals: Vec<_> = (0..750).map(|owner| proposal(&network, owner, 0)).collect();
-    assert!(gateway.submit(&proposals, 0).unwrap().iter().all(Result::is_ok));
+    assert!(gateway.admit(&proposals, Intent::Forward, 0).unwrap().iter().all(|one| *one == Admission::Passed));
     assert_eq!(half_sign(&mut gateway, 42, 64, 0).1, 750);
     assert!(half_sign(&mut gateway, 42, 64, 1000).1 > 0);
 }
@@ -42,7 +42,7 @@ fn half_signed_messages_never_silence_a_gateway() {
 fn votes_that_wait_do_not_keep_their_batches_alive() {
     let network = network(4, 1, Fees::NONE);
     let mut gateway = gateway(&network, Limits::default());
-    gateway.submit(&[proposal(&network, 0, 0)], 0).unwrap();
+    gateway.admit(&[proposal(&network, 0, 0)], Intent::Forward, 0).unwrap();
     let (mut batches, _) = half_sign(&mut gateway, 2, 4, 0);
     gateway.turn(1000).unwrap();
 

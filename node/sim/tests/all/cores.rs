@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastset_protocol::{Allocation, Digest, Fees, Genesis, Message, Network, SecretKey, merkle};
 use fastset_validator::{
-    Answer, Ballot, Certified, Code, Done, Limits, Proposal, Refusal, Reply, Request, VoteBatch, Work,
+    Answer, Ballot, Certified, Code, Done, Limits, Proposal, Refusal, Reply, Request, Taken, VoteBatch, Work,
     store::MemoryStore,
 };
 
@@ -77,4 +77,29 @@ pub fn half_sign(
         sent_to_last += if validator + 1 == network.committee().size() { proposals.len() } else { 0 };
     }
     (batches, sent_to_last)
+}
+
+/// Takes a turn, has every validator but `silent` answer at `answer_ms`, and gives the proposals that each was sent.
+pub fn exchange(gateway: &mut fastset_proxy::Core, silent: Option<usize>, now_ms: u64, answer_ms: u64) -> [usize; 4] {
+    let network = gateway.replica().network().clone();
+    let mut sent = [0; 4];
+    for (validator, channel, request) in gateway.turn(now_ms).unwrap().requests {
+        let Request::Work(work) = &request else { continue };
+        sent[validator] += work.proposals.len();
+        if silent != Some(validator) {
+            gateway.replied(validator, channel, Some(agree(&network, validator, request)), answer_ms).unwrap();
+        }
+    }
+    sent
+}
+
+/// The reply of a validator that votes for everything and holds everything.
+pub fn agree(network: &Network, validator: usize, request: Request) -> Reply {
+    let Request::Work(work) = request else { panic!("{request:?} is not work") };
+    let vote = |index| Ballot::in_batch(batch(network, validator, &work.proposals), index).unwrap();
+    Reply::Work(Done {
+        certificates: vec![Taken::Held; work.certificates.len()],
+        offers: vec![true; work.offers.len()],
+        proposals: (0..work.proposals.len() as u32).map(vote).map(Answer::Vote).collect(),
+    })
 }

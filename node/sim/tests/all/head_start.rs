@@ -1,10 +1,10 @@
 //! Who is sent a lone message first.
 
 use fastset_protocol::Fees;
-use fastset_proxy::{Channel, Core};
-use fastset_validator::{Answer, Ballot, Done, Limits, Reply, Request, Taken, Work};
+use fastset_proxy::{Admission, Core, Intent};
+use fastset_validator::{Limits, Request};
 
-use crate::cores::{batch, gateway, network, proposal};
+use crate::cores::{agree, gateway, network, proposal};
 
 fn idle() -> Core {
     let mut gateway = gateway(&network(4, 8, Fees::NONE), Limits::default());
@@ -14,27 +14,20 @@ fn idle() -> Core {
 
 fn submit(gateway: &mut Core, owner: usize, now_ms: u64) {
     let proposal = proposal(gateway.replica().network(), owner, 0);
-    assert_eq!(gateway.submit(&[proposal], now_ms).unwrap(), [Ok(())]);
+    assert_eq!(gateway.admit(&[proposal], Intent::Forward, now_ms).unwrap(), [Admission::Passed]);
 }
 
 /// Takes a turn, in which all but the `hung` validators do as they are asked. It tells who was asked to vote, who was
 /// sent a certificate, and when the next turn is due.
 fn turn(gateway: &mut Core, hung: &[usize], now_ms: u64) -> (Vec<usize>, Vec<usize>, Option<u64>) {
     let (turn, mut voters, mut holders) = (gateway.turn(now_ms).unwrap(), Vec::new(), Vec::new());
-    for (validator, _, request) in turn.requests {
-        let Request::Work(Work { certificates, offers, proposals }) = request else { continue };
-        voters.extend((!proposals.is_empty()).then_some(validator));
-        holders.extend((!certificates.is_empty()).then_some(validator));
-        let signed = || batch(gateway.replica().network(), validator, &proposals);
-        let done = Done {
-            certificates: vec![Taken::Held; certificates.len()],
-            offers: vec![true; offers.len()],
-            proposals: (0..proposals.len() as u32)
-                .map(|at| Answer::Vote(Ballot::in_batch(signed(), at).unwrap()))
-                .collect(),
-        };
+    for (validator, channel, request) in turn.requests {
+        let Request::Work(work) = &request else { continue };
+        voters.extend((!work.proposals.is_empty()).then_some(validator));
+        holders.extend((!work.certificates.is_empty()).then_some(validator));
         if !hung.contains(&validator) {
-            gateway.replied(validator, Channel::Work, Some(Reply::Work(done)), now_ms).unwrap();
+            let reply = agree(gateway.replica().network(), validator, request);
+            gateway.replied(validator, channel, Some(reply), now_ms).unwrap();
         }
     }
     (voters, holders, turn.due_in_ms)
@@ -46,7 +39,7 @@ fn a_lone_message_settles_through_as_few_as_it_needs_and_soon_reaches_the_rest()
         let mut gateway = idle();
         submit(&mut gateway, 0, 1000);
         assert_eq!(turn(&mut gateway, &[], 1000), (vec![1, 2, 3], vec![], Some(3)));
-        assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2], Some(3)));
+        assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2], Some(0)));
         assert_eq!((turn(&mut gateway, &[], 1002), gateway.replica().height()), ((vec![], vec![], Some(1)), 1));
         assert_eq!(turn(&mut gateway, &[], later_ms), (vec![], vec![0, 3], None), "even if the clock is set back");
     }
@@ -75,16 +68,17 @@ fn validators_take_turns_and_a_hung_one_costs_one_head_start() {
 }
 
 #[test]
-fn nothing_is_held_back_when_there_is_a_second_message() {
+fn a_second_message_ends_the_head_start() {
     let mut gateway = idle();
     (0..2).for_each(|owner| submit(&mut gateway, owner, 1000));
     assert_eq!(turn(&mut gateway, &[], 1000), (vec![0, 1, 2, 3], vec![], None));
-    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![0, 1, 2, 3], None));
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2, 3], Some(10)), "by now the first is a spare");
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![0], None));
 
     let mut gateway = idle();
     submit(&mut gateway, 0, 1000);
     turn(&mut gateway, &[], 1000);
-    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2], Some(3)));
+    assert_eq!(turn(&mut gateway, &[], 1000), (vec![], vec![1, 2], Some(0)));
     submit(&mut gateway, 1, 1000);
-    assert_eq!(turn(&mut gateway, &[], 1000), (vec![0, 1, 2, 3], vec![0, 3], None), "it ends one that is running");
+    assert_eq!(turn(&mut gateway, &[], 1000).1, [0, 3], "it ends one that is running");
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fastset_protocol::{Choice, Close, Digest, Fees, Message, Network, Report, ReportedVote, Retry, merkle};
-use fastset_proxy::{Core, LaneView, Outlook, Recovery, Status};
+use fastset_proxy::{Admission, Core, Intent, LaneView, Outlook, Recovery, Status};
 use fastset_validator::{Ballot, Code, Lane, Limits, PendingVote, Proposal, Reply, VoteBatch};
 
 use crate::cores::{gateway, half_sign, key, network, proposal};
@@ -75,7 +75,7 @@ fn a_liar_cannot_take_back_the_report_that_freed_a_round() {
 fn one_closed_round_and_one_silent_validator_call_for_recovery() {
     let network = network(4, 1, Fees::NONE);
     let (mut gateway, sent) = (gateway(&network, Limits::default()), [proposal(&network, 0, 0)]);
-    gateway.submit(&sent, 0).unwrap();
+    gateway.admit(&sent, Intent::Forward, 0).unwrap();
     half_sign(&mut gateway, 2, 3, 0);
     let closed = Lane { closed: Some(0), ..lane(&network, 2, &[]) };
     let lanes = vec![Some(lane(&network, 0, &sent)), Some(lane(&network, 1, &sent)), Some(closed), None];
@@ -89,7 +89,7 @@ fn a_full_gateway_takes_a_retry_and_counts_its_round_even_when_it_is_parked() {
     let reports = (0..3).map(|validator| report(&network, validator, 0, &[])).collect();
     let retry = Some(Box::new(Retry::sign(&first.signed.id(), 1, reports, &key(0))));
     let again = Arc::new(Proposal { retry, ..Proposal::clone(&first) });
-    assert_eq!(gateway.submit(&[first, again], 0).unwrap(), [Ok(()), Ok(())]);
+    assert_eq!(gateway.admit(&[first, again], Intent::Forward, 0).unwrap(), [Admission::Passed, Admission::Passed]);
 
     let untouched = || (0..4).map(|validator| Some(lane(&network, validator, &[]))).collect();
     assert_eq!(view(&mut gateway, untouched()).round, 1);
@@ -103,8 +103,9 @@ fn a_flight_that_never_stalls_makes_way_and_then_gets_another_turn() {
     let network = network(4, 2, Fees::NONE);
     let (mut gateway, stuck) = (gateway_with_room_for_one(&network), proposal(&network, 0, 0));
     let (id, other) = (stuck.signed.id(), [proposal(&network, 1, 0)]);
-    gateway.submit(&[stuck], 0).unwrap();
-    assert_eq!(gateway.check(&other, 0).unwrap()[0].as_ref().unwrap_err().code, Code::Overloaded);
+    gateway.admit(&[stuck], Intent::Forward, 0).unwrap();
+    let admission = gateway.admit(&other, Intent::Check, 0).unwrap().remove(0);
+    assert!(matches!(admission, Admission::Refused(why) if why.code == Code::Overloaded));
 
     let mut times_ms = (0..20_000).step_by(50);
     let mut comes_to = |gateway: &mut Core, status| {
@@ -114,6 +115,6 @@ fn a_flight_that_never_stalls_makes_way_and_then_gets_another_turn() {
         })
     };
     assert!(comes_to(&mut gateway, None));
-    assert_eq!(gateway.check(&other, 0).unwrap(), [Ok(())]);
+    assert_eq!(gateway.admit(&other, Intent::Check, 0).unwrap(), [Admission::Passed]);
     assert!(comes_to(&mut gateway, Some(Status::Pending)));
 }

@@ -1,7 +1,9 @@
 mod bounds;
 mod cores;
+mod early;
 mod exchange;
 mod head_start;
 mod locks;
 mod sabotage;
 mod seeds;
+mod spares;

@@ -112,7 +112,7 @@ mod tests {
         let patience = Duration::from_secs(60);
 
         let (release, released) = std::sync::mpsc::channel::<()>();
-        validator.start_call(Request::Status, move |_| _ = released.recv());
+        crate::InProcess::start_call(&validator, Request::Status, Box::new(move |_| _ = released.recv()));
         let problem = timeout(patience, answer_with(503)).await.unwrap();
         assert_eq!(problem["detail"], STUCK);
         assert_eq!(problem["type"], "about:blank");

@@ -1,17 +1,25 @@
 //! Appending to the settled log, and remembering its end.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use fastset_protocol::Digest;
 use fastset_setl::Effect;
-use foldhash::HashSet;
+use foldhash::HashMap;
 use quick_cache::unsync::Cache;
 
 use crate::{
-    Certified, Entry, Slot, VoteBatch,
-    ballot::{BatchKey, worth_sharing},
-    rows::{HEAD_KEY, Head, LogRow, Origin},
-    store::{Draft, Table, place_key},
+    ballot::{BatchKey, VoteBatch, worth_sharing},
+    batches::BatchWriter,
+    message::{Certified, Slot},
+    places::Places,
+    rows::{Entry, HEAD_KEY, Head, LogRow, Origin},
+    store::{Changes, Draft, Table},
 };
 
 /// How much of the log's end is kept in memory, so that peers who keep up cause no reads.
@@ -51,25 +59,44 @@ impl Settlement {
         }
     }
 
+    /// As a follower's commit at this time will store it.
+    pub fn settled_at(self, now_ms: u64) -> Self {
+        Self { settled_at_ms: now_ms, ..self }
+    }
+
     pub fn to_entry(&self) -> Entry {
         self.row().into_entry(self.position, self.certified.signed.message().network)
     }
 }
 
-pub(crate) struct Log {
+pub(super) struct Log {
     head: Head,
+    places: Places,
     /// Whether to keep what readers want and voting does not: effects, times and the table of ids.
     keeps_history: bool,
     uncommitted: Vec<Settlement>,
     recent: VecDeque<Slot>,
-    recent_ids: HashSet<Digest>,
+    /// The position of each of those, by id.
+    recent_ids: HashMap<Digest, u64>,
+    /// The position after the last that was asked about. Logs have much the same order, so it is often asked next.
+    likely_position: AtomicU64,
     batch_numbers: Cache<BatchKey, u64>,
+    batch_writer: BatchWriter,
 }
 
 impl Log {
-    pub(super) fn new(head: Head, keeps_history: bool) -> Self {
-        let (uncommitted, recent, recent_ids) = Default::default();
-        Self { head, keeps_history, uncommitted, recent, recent_ids, batch_numbers: Cache::new(RECENT_BATCHES) }
+    pub(super) fn new(head: Head, places: Places, keeps_history: bool) -> Self {
+        Self {
+            head,
+            places,
+            keeps_history,
+            uncommitted: Vec::new(),
+            recent: VecDeque::new(),
+            recent_ids: HashMap::default(),
+            likely_position: AtomicU64::new(0),
+            batch_numbers: Cache::new(RECENT_BATCHES),
+            batch_writer: BatchWriter::new(),
+        }
     }
 
     pub(super) fn height(&self) -> u64 {
@@ -82,7 +109,11 @@ impl Log {
 
     /// Whether this message settled lately. Every uncommitted one counts.
     pub(super) fn is_recent(&self, id: &Digest) -> bool {
-        self.recent_ids.contains(id)
+        let first = self.head.height - self.recent.len() as u64;
+        let likely = self.likely_position.load(Relaxed);
+        let is_likely = self.recent.get(likely.wrapping_sub(first) as usize).is_some_and(|slot| slot.id == *id);
+        let position = if is_likely { Some(likely) } else { self.recent_ids.get(id).copied() };
+        position.inspect(|position| self.likely_position.store(position + 1, Relaxed)).is_some()
     }
 
     /// The slots from this position on, unless it is too long ago.
@@ -91,48 +122,50 @@ impl Log {
         Some(self.recent.range(self.recent.len().checked_sub(count)?..).take(limit).copied().collect())
     }
 
-    pub(super) fn push(&mut self, mut settlement: Settlement) {
+    pub(super) fn push(&mut self, settlement: Settlement) {
         let slot = settlement.certified.signed.slot();
         self.head.add(&slot.id);
         self.recent.push_back(slot);
-        self.recent_ids.insert(slot.id);
-        if !self.keeps_history {
-            settlement.effects = Vec::new();
-        }
+        self.recent_ids.insert(slot.id, settlement.position);
         self.uncommitted.push(settlement);
     }
 
     /// The number that the next batch to be stored will get.
-    pub(crate) fn next_batch_number(&self) -> u64 {
+    pub(super) fn next_batch_number(&self) -> u64 {
         self.head.batches
     }
 
-    pub(crate) fn store_batch(&mut self, draft: &mut Draft, batch: &VoteBatch) {
-        draft.append(Table::Batches, &self.head.batches.to_be_bytes(), batch);
-        self.batch_numbers.insert(batch.key(), self.head.batches);
+    pub(super) fn store_batch(&mut self, changes: &mut Changes, batch: &VoteBatch) -> u64 {
+        let number = self.head.batches;
+        self.batch_writer.write(changes, number, batch);
+        self.batch_numbers.insert(batch.key(), number);
         self.head.batches += 1;
+        number
     }
 
     /// Writes the new entries into the draft, and hands them over.
     pub(super) fn stage(&mut self, draft: &mut Draft, now_ms: u64) -> Vec<Settlement> {
         let mut settlements = std::mem::take(&mut self.uncommitted);
+        let changes = draft.changes();
+        let mut numbers = HashMap::default();
         for batch in worth_sharing(settlements.iter().flat_map(|one| &one.certified.ballots), BATCH_SLACK) {
-            if self.batch_numbers.get(&batch.key()).is_none() {
-                self.store_batch(draft, &batch);
-            }
+            let stored = self.batch_numbers.get(&batch.key()).copied();
+            numbers.insert(Arc::as_ptr(&batch), stored.unwrap_or_else(|| self.store_batch(changes, &batch)));
         }
         for settlement in &mut settlements {
             settlement.settled_at_ms = if self.keeps_history { now_ms } else { 0 };
-            let (mut row, position) = (settlement.row(), settlement.position);
-            let number_of = |batch: &Arc<VoteBatch>| self.batch_numbers.get(&batch.key()).copied();
-            row.ballots = settlement.certified.ballots.iter().map(|ballot| ballot.pack(number_of)).collect();
-            draft.append(Table::Log, &position.to_be_bytes(), &row);
-            draft.append(Table::Places, &place_key(row.slot.place()), &position);
+            let number_of = |batch: &Arc<VoteBatch>| {
+                numbers.get(&Arc::as_ptr(batch)).or_else(|| self.batch_numbers.get(&batch.key())).copied()
+            };
+            let mut row = settlement.row();
+            row.ballots = settlement.certified.ballots.iter().map(|ballot| ballot.encode(number_of)).collect();
+            row.write(changes, settlement.position);
+            self.places.write(changes, row.slot.place(), settlement.position);
             if self.keeps_history {
-                draft.append(Table::Ids, &row.slot.id.0, &position);
+                changes.write(Table::Ids, &row.slot.id.0, &settlement.position);
             }
         }
-        draft.write(Table::Notes, HEAD_KEY, &self.head);
+        draft.write_note(HEAD_KEY, &self.head);
         for old in self.recent.drain(..self.recent.len().saturating_sub(RECENT_ENTRIES)) {
             self.recent_ids.remove(&old.id);
         }

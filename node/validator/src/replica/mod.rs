@@ -1,23 +1,49 @@
 //! The validator's core without its key: the checks of step 3, and steps 6 and 7. A gateway's follower is one.
 
-mod books;
+mod authenticate;
 mod log;
+mod pending;
+mod presettle;
 mod presettled;
+mod promises;
+mod rounds;
+mod runs;
 mod settle;
+mod skip;
+mod state;
 mod validate;
 mod waits;
 
-use std::sync::Arc;
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use fastset_protocol::{Address, Certificate, Committee, KeyCache, Network};
 use fastset_setl::Engine;
 
-use self::{books::Books, log::Log, presettled::Presettled};
-pub use self::{log::Settlement, validate::Validity};
+pub(crate) use self::pending::{BatchPosition, OwnVote, Pending, VotedMessage};
+use self::{
+    log::Log, presettled::Presettled, promises::Promises, runs::KeptRuns, settle::SettlingJobs, state::LiveState,
+};
+pub use self::{
+    log::Settlement,
+    presettle::Arrival,
+    validate::{Authenticated, Validation},
+};
 use crate::{
-    Account, Certified, Ledger, Limits, Place, Reader, Slot, StoreError, repair,
-    rows::{BatchCache, HEAD_KEY, Head},
-    store::{Draft, Store, Table, read, read_all},
+    ballot::VoteBatch,
+    batches::BatchCache,
+    job::{Job, JobId},
+    ledger::{Ledger, Reader},
+    limits::Limits,
+    message::{Certified, Place, Slot},
+    places::Places,
+    rows::{HEAD_KEY, Head, UNCHECKED_KEY},
+    schedule::Schedule,
+    store::{Draft, Store, StoreError, Table, read, read_all},
+    view::{Account, Source},
 };
 
 const CONFLICT_PREFIX: &[u8] = b"conflict/";
@@ -38,6 +64,7 @@ pub enum Standing {
     Settled,
 }
 
+/// The state, the settled log and the presettled certificates, over one store.
 pub struct Replica {
     network: Network,
     engine: Arc<Engine>,
@@ -45,9 +72,17 @@ pub struct Replica {
     limits: Limits,
     reader: Reader,
     keys: KeyCache,
-    pub(crate) books: Books,
-    pub(crate) log: Log,
+    state: LiveState,
+    log: Log,
+    promises: Promises,
     presettled: Presettled,
+    schedule: Schedule,
+    runs: KeptRuns,
+    last_job: JobId,
+    new_jobs: Vec<Job>,
+    /// How many jobs of step 3 are out.
+    validating_jobs: usize,
+    settling_jobs: BTreeMap<Address, SettlingJobs>,
     /// For each validator, how many of its first log entries are settled here.
     prefixes: Vec<u64>,
     halted: bool,
@@ -62,7 +97,9 @@ impl Replica {
     pub fn open(store: Arc<dyn Store>, network: Network, role: Role, limits: Limits) -> Result<Self, StoreError> {
         let head: Option<Head> = read(&*store, Table::Notes, HEAD_KEY)?;
         let prefix = |validator| Ok(read(&*store, Table::Notes, &prefix_key(validator))?.unwrap_or(0));
-        let draft = Draft::open(store.clone())?;
+        let mut draft = Draft::new(store.clone());
+        let places = Places::open(&mut draft)?;
+        let log = Log::new(head.unwrap_or_default(), places, role == Role::Follower);
         let mut replica = Self {
             engine: Arc::new(Engine::new(&network)),
             role,
@@ -71,9 +108,19 @@ impl Replica {
             prefixes: (0..network.committee().size()).map(prefix).collect::<Result<_, StoreError>>()?,
             halted: !read_all::<Certificate>(&*store, Table::Notes, CONFLICT_PREFIX)?.is_empty(),
             presettled: Presettled::load(&draft)?,
-            books: Books::new(draft, limits.cached_accounts),
-            log: Log::new(head.unwrap_or_default(), role == Role::Follower),
-            reader: Reader { store, batches: BatchCache::new(), network: network.id() },
+            promises: match role {
+                Role::Validator => Promises::load(&draft, limits.queued_bytes)?,
+                Role::Follower => Promises::none(),
+            },
+            state: LiveState::new(draft, log.height(), limits.cached_accounts),
+            log,
+            schedule: Schedule::default(),
+            runs: runs::kept_runs(),
+            last_job: JobId(0),
+            new_jobs: Vec::new(),
+            validating_jobs: 0,
+            settling_jobs: BTreeMap::new(),
+            reader: Reader { store, batches: BatchCache::new(), places, network: network.id() },
             network,
         };
         if replica.halted {
@@ -82,15 +129,25 @@ impl Replica {
         }
         if head.is_none() {
             for funds in &replica.network.genesis().balances {
-                replica.books.update(&funds.address, |account| account.balance = funds.amount)?;
+                replica.state.update(&funds.address, |account| account.balance = funds.amount)?;
             }
-            replica.books.draft.write(Table::Notes, HEAD_KEY, &Head::default());
+            replica.state.draft.write_note(HEAD_KEY, &Head::default());
         }
-        repair::mark_unchecked(&mut replica.books.draft, replica.log.height())?;
+        if replica.state.draft.committed().get(Table::Notes, UNCHECKED_KEY)?.is_none() {
+            replica.state.draft.write_note(UNCHECKED_KEY, &(0..replica.log.height()));
+        }
         replica.commit(0)?;
         let lanes = replica.presettled_from((Address::ZERO, 0)).map(|held| held.signed.message().account);
-        replica.settle_lanes(lanes.collect::<std::collections::BTreeSet<_>>().into_iter().collect())?;
+        replica.settle_lanes(lanes.collect::<BTreeSet<_>>().into_iter().collect())?;
         Ok(replica)
+    }
+
+    pub fn set_schedule(&mut self, schedule: Schedule) {
+        self.schedule = schedule;
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.limits
     }
 
     pub fn network(&self) -> &Network {
@@ -116,7 +173,7 @@ impl Replica {
 
     /// For rows of the caller's own, which then commit together with the replica's.
     pub fn draft(&mut self) -> &mut Draft {
-        &mut self.books.draft
+        &mut self.state.draft
     }
 
     /// The length of the settled log.
@@ -130,7 +187,30 @@ impl Replica {
     }
 
     pub fn account(&self, address: &Address) -> Result<Account, StoreError> {
-        self.books.account(address)
+        self.state.account(address)
+    }
+
+    /// What this validator has promised in a place. Only a lane's next nonce can have anything.
+    pub(crate) fn pending(&self, (lane, nonce): Place) -> Result<Cow<'_, Pending>, StoreError> {
+        if nonce != self.account(&lane)?.nonce {
+            return Ok(Cow::default());
+        }
+        self.promises.get(&self.state.draft, &lane)
+    }
+
+    /// Replaces what is pending for a lane's next nonce, on disk with the next commit.
+    pub(crate) fn promise(&mut self, lane: Address, pending: Pending) {
+        self.promises.set(&mut self.state.draft, lane, pending);
+    }
+
+    /// The number that the next batch of votes to be stored will get.
+    pub(crate) fn next_batch_number(&self) -> u64 {
+        self.log.next_batch_number()
+    }
+
+    /// Stores a batch of votes with the next commit, and gives its number.
+    pub(crate) fn store_batch(&mut self, batch: &VoteBatch) -> u64 {
+        self.log.store_batch(self.state.draft.changes(), batch)
     }
 
     pub fn presettled_count(&self) -> usize {
@@ -152,14 +232,15 @@ impl Replica {
     }
 
     pub fn standing(&self, slot: &Slot) -> Result<Standing, StoreError> {
-        if self.log.is_recent(&slot.id) {
-            return Ok(Standing::Settled);
-        }
+        if self.log.is_recent(&slot.id) { Ok(Standing::Settled) } else { self.standing_in(&self.state.reading(), slot) }
+    }
+
+    fn standing_in(&self, state: &impl Source, slot: &Slot) -> Result<Standing, StoreError> {
         if self.presettled_at(&slot.place()).is_some_and(|held| held.signed.id() == slot.id) {
             return Ok(Standing::Presettled);
         }
-        let used = slot.nonce < self.account(&slot.account)?.nonce;
-        let settled = used && self.ledger().id_at(slot.place())? == Some(slot.id);
+        let settled = slot.nonce < state.account(&slot.account)?.nonce
+            && (self.log.is_recent(&slot.id) || self.ledger().id_at(slot.place())? == Some(slot.id));
         Ok(if settled { Standing::Settled } else { Standing::Unknown })
     }
 
@@ -175,12 +256,15 @@ impl Replica {
 
     /// Puts every change on disk in one write, and returns what settled. The time is only noted, for readers.
     pub fn commit(&mut self, now_ms: u64) -> Result<Vec<Settlement>, StoreError> {
-        self.presettled.stage(&mut self.books.draft);
-        if !self.books.draft.is_due() {
-            return Ok(Vec::new());
+        self.presettled.stage(&mut self.state.draft);
+        let mut settlements = Vec::new();
+        if self.state.draft.is_due() {
+            settlements = self.log.stage(&mut self.state.draft, now_ms);
+            self.state.draft.commit()?;
         }
-        let settlements = self.log.stage(&mut self.books.draft, now_ms);
-        self.books.draft.commit()?;
+        self.state.trim();
+        self.promises.trim();
+        self.runs.age(|_, _| {});
         Ok(settlements)
     }
 }

@@ -8,9 +8,10 @@ use smallvec::SmallVec;
 
 use super::waits::Waits;
 use crate::{
-    Ballot, Certified, Place, StoreError,
+    ballot::Ballot,
+    message::{Certified, Place},
     rows::Origin,
-    store::{Draft, Table, place_key, read_all},
+    store::{Draft, StoreError, Table, place_key, read_all},
 };
 
 const PREFIX: &[u8] = b"presettled/";
@@ -68,7 +69,7 @@ fn key(place: Place) -> Vec<u8> {
 impl Presettled {
     pub(super) fn load(draft: &Draft) -> Result<Self, StoreError> {
         let mut presettled = Self::default();
-        for Row(certificate, heights, origin) in read_all(&**draft.store(), Table::Notes, PREFIX)? {
+        for Row(certificate, heights, origin) in read_all(draft.committed(), Table::Notes, PREFIX)? {
             presettled.insert(Waiting { certified: Arc::new(certificate.into()), heights, origin });
         }
         presettled.changed.clear();
@@ -122,9 +123,9 @@ impl Presettled {
                 Some(Waiting { certified, heights, origin }) => {
                     Arc::make_mut(certified).ballots.iter_mut().for_each(Ballot::detach);
                     let row = Row(certified.to_certificate(), heights.clone(), origin.clone());
-                    draft.write(Table::Notes, &key(place), &row);
+                    draft.write_note(&key(place), &row);
                 }
-                None if has_row => draft.remove(Table::Notes, &key(place)),
+                None if has_row => draft.remove_note(&key(place)),
                 None => {}
             }
         }

@@ -1,96 +1,102 @@
-//! Step 6, presettle, and step 7, settle. No clock has a say in what either decides.
+//! Step 7: settling. No clock has a say in what it decides.
+//!
+//! Messages are run ahead, side by side, and their changes are then merged one message at a time. A run that an earlier
+//! merge has made stale is made again. So the result is always that of settling the log in its order.
 
 use std::{collections::VecDeque, sync::Arc};
 
-use fastset_protocol::{Address, Message, Policy};
-use fastset_setl::{Blocked, Effect, Outcome};
+use fastset_protocol::Address;
+use fastset_setl::{Blocked, Effect, Ending, Stage};
 
 use super::{
-    CONFLICT_PREFIX, Replica, Role, Settlement, Standing, prefix_key,
+    Replica, Role, Settlement,
     presettled::{Heights, Waiting},
+    runs::Slice,
     waits::Trigger,
 };
-use crate::{Certified, Origin, StoreError, Taken, store::Table, voter::pending::Pending};
+use crate::{
+    job::{Finished, Purpose},
+    message::Signed,
+    request::Taken,
+    run::Run,
+    store::StoreError,
+    view::Source,
+};
+
+/// A heavy message whose run has come back stale this often is run on the core's own thread, so that it does settle.
+const MAX_SETTLING_JOBS: u32 = 3;
 
 /// What step 7 makes of a message that is next in its lane.
 enum Ruling {
-    Apply(Outcome),
+    Apply(Box<Run>),
     Skip,
     /// It is invalid here, and stays so until one of these things changes.
     Wait(Blocked),
+    /// It is heavy, and is to be run in the background.
+    Postpone,
+}
+
+/// The jobs for one lane's next message.
+#[derive(Default)]
+pub(super) struct SettlingJobs {
+    count: u32,
+    is_out: bool,
 }
 
 /// Lanes whose next message may have become valid.
 type Woken = VecDeque<Address>;
 
 impl Replica {
-    /// Step 6: checks a certificate and takes it. It settles at once if it can, and so does all that waited for it.
-    pub fn presettle(&mut self, certified: Arc<Certified>, origin: Origin) -> Result<Taken, StoreError> {
-        let slot = certified.signed.slot();
-        let standing = self.standing(&slot)?;
-        if standing == Standing::Settled {
-            return Ok(Taken::Held);
+    /// Runs a certified message that is next in its lane, unless step 3 left a run that is still current.
+    pub(super) fn run_ahead(&self, slice: &mut Slice, signed: &Signed) -> Result<(), StoreError> {
+        let message = signed.message();
+        if message.nonce != slice.state.account(&message.account)?.nonce {
+            return Ok(());
         }
-        let Ok(certified) = certified.checked(self.committee()) else { return Ok(Taken::Invalid) };
-        if standing == Standing::Presettled {
-            if self.presettled.add_votes(&certified, self.network.committee()) && self.is_overdue(&slot.account)? {
-                self.settle_lanes([slot.account].into())?;
-            }
-            return Ok(Taken::Held);
+        if !self.runs.get(&signed.id()).map_or(Ok(false), |run| self.state.is_current(run))? {
+            let run = self.run(&slice.state, message, Stage::Settle, self.schedule.light_work)?;
+            slice.keep(signed.id(), run);
         }
-        if self.is_decided(&slot.place())? {
-            self.raise_alarm(&certified);
-            return Ok(Taken::Invalid);
-        }
-        let mut heights = Heights::default();
-        heights.add_all(&certified.ballots, self.committee());
-        self.take(Waiting { certified, heights, origin })
+        Ok(())
     }
 
-    fn take(&mut self, waiting: Waiting) -> Result<Taken, StoreError> {
+    /// Settles a new certificate if it can, and otherwise keeps it among the presettled.
+    pub(super) fn settle_or_hold(&mut self, waiting: Waiting) -> Result<Taken, StoreError> {
         let (lane, nonce) = waiting.certified.signed.slot().place();
+        let has_room = self.presettled.bytes() < self.limits.presettled_bytes;
         let is_next = nonce == self.account(&lane)?.nonce;
-        match is_next.then(|| self.rule(&waiting)).transpose()? {
+        match is_next.then(|| self.rule(&waiting.certified.signed, &waiting.heights, has_room)).transpose()? {
             // One that can settle needs no room, so a log that arrives in order is never held up by a full set.
             Some(ruling @ (Ruling::Apply(_) | Ruling::Skip)) => {
                 let mut woken = Woken::new();
-                self.enter(waiting, ruling, &mut woken)?;
+                self.settle(waiting, ruling, &mut woken)?;
                 self.settle_lanes(woken)?;
             }
-            _ if self.presettled.bytes() >= self.limits.presettled_bytes => return Ok(Taken::NoRoom),
-            Some(Ruling::Wait(blocked)) => {
+            _ if !has_room => return Ok(Taken::NoRoom),
+            ruling => {
+                ruling.into_iter().for_each(|ruling| self.put_off(&waiting.certified.signed, ruling));
                 self.presettled.insert(waiting);
-                self.presettled.waits.block(lane, &blocked);
             }
-            None => self.presettled.insert(waiting),
         }
         Ok(Taken::Held)
     }
 
-    /// Two quorums share f + 1 validators, so over f have voted twice. The other certificate is stored already.
-    fn raise_alarm(&mut self, certified: &Certified) {
-        if !std::mem::replace(&mut self.halted, true) {
-            let (id, Message { account, nonce, .. }) = (certified.signed.id(), certified.signed.message());
-            tracing::error!(%account, nonce, %id, "two messages are certified for one nonce: over f validators are faulty");
-            metrics::gauge!("fastset_halted").set(1);
-            self.books.draft.write(Table::Notes, &[CONFLICT_PREFIX, &id.0].concat(), &certified.to_certificate());
-        }
-    }
-
-    /// Step 7: settles the next message of each of these lanes if it can, and of each lane that this wakes.
+    /// Settles the next message of each of these lanes if it can, and of each lane that this wakes.
     pub(super) fn settle_lanes(&mut self, mut woken: Woken) -> Result<(), StoreError> {
         while let Some(lane) = woken.pop_front() {
-            if self.presettled.waits.defer_if_over_budget(&lane) {
+            if self.is_settling_in_background(&lane) || self.presettled.waits.defer_if_over_budget(&lane) {
                 continue;
             }
             let place = (lane, self.account(&lane)?.nonce);
             let Some(waiting) = self.presettled.get(&place) else { continue };
-            match self.rule(waiting)? {
-                Ruling::Wait(blocked) => self.presettled.waits.block(lane, &blocked),
+            let signed = waiting.certified.signed.clone();
+            match self.rule(&signed, &waiting.heights.clone(), true)? {
+                ruling @ (Ruling::Wait(_) | Ruling::Postpone) => self.put_off(&signed, ruling),
                 ruling => {
                     self.presettled.waits.end(&lane);
+                    self.settling_jobs.remove(&lane);
                     if let Some(waiting) = self.presettled.remove(&place) {
-                        self.enter(waiting, ruling, &mut woken)?;
+                        self.settle(waiting, ruling, &mut woken)?;
                     }
                 }
             }
@@ -98,7 +104,7 @@ impl Replica {
         Ok(())
     }
 
-    /// Tries the messages that were put off because their tries had cost too much. Call it often.
+    /// Tries the messages that were deferred because their tries had cost too much. Call it often.
     pub fn retry_deferred(&mut self, now_ms: u64) -> Result<(), StoreError> {
         self.presettled.waits.refill(now_ms);
         while let Some(lane) = self.presettled.waits.next_deferred() {
@@ -107,100 +113,98 @@ impl Replica {
         Ok(())
     }
 
-    fn rule(&self, waiting: &Waiting) -> Result<Ruling, StoreError> {
-        let message = waiting.certified.signed.message();
-        Ok(match self.books.with_state(|state| self.engine.settle(state, message))? {
-            Ok(outcome) => Ruling::Apply(outcome),
-            _ if self.may_skip(waiting)? => Ruling::Skip,
-            Err(blocked) => Ruling::Wait(blocked),
+    /// Whether this lane's next message is certified, and out as a job.
+    pub fn is_settling_in_background(&self, lane: &Address) -> bool {
+        self.settling_jobs.get(lane).is_some_and(|jobs| jobs.is_out)
+    }
+
+    /// Takes the result of a job. If the job is one of step 3, it is given back.
+    pub fn finish_settling(&mut self, finished: Finished) -> Result<Option<Finished>, StoreError> {
+        if finished.job.purpose != Purpose::Settle {
+            return Ok(Some(finished));
+        }
+        let lane = finished.job.signed.message().account;
+        self.settling_jobs.entry(lane).or_default().is_out = false;
+        self.runs.insert(finished.job.signed.id(), finished.run);
+        self.settle_lanes([lane].into()).map(|()| None)
+    }
+
+    fn rule(&mut self, signed: &Signed, heights: &Heights, has_room: bool) -> Result<Ruling, StoreError> {
+        let lane = signed.message().account;
+        let may_postpone = has_room && self.settling_jobs.get(&lane).is_none_or(|jobs| jobs.count < MAX_SETTLING_JOBS);
+        let run = match self.runs.remove(&signed.id()) {
+            Some(run) if (may_postpone || run.ending != Ending::Interrupted) && self.state.is_current(&run)? => run,
+            _ => {
+                let most_work = if may_postpone { self.schedule.light_work } else { u64::MAX };
+                self.with_slice(|replica, slice| replica.run(&slice.state, signed.message(), Stage::Settle, most_work))?
+            }
+        };
+        Ok(match run.ending {
+            Ending::Valid { .. } => Ruling::Apply(run),
+            Ending::Interrupted => Ruling::Postpone,
+            _ if self.may_skip(signed, heights)? => Ruling::Skip,
+            Ending::Blocked(blocked) => Ruling::Wait(blocked),
+            Ending::Refused(_) => unreachable!("of step 3, only valid runs are kept"),
         })
     }
 
-    /// The Monotonicity Enforcement Resolution. A message that was once valid here, or that an honest voter found
-    /// valid in a state that this one has passed, is invalid for good and not because this replica is behind.
-    fn may_skip(&self, waiting: &Waiting) -> Result<bool, StoreError> {
-        let signed = &waiting.certified.signed;
-        let found_valid = || -> Result<bool, StoreError> {
-            Ok(self.role == Role::Validator && Pending::load(self, signed.slot().place())?.found_valid(&signed.id()))
-        };
-        Ok(self.network.genesis().policy == Policy::Any
-            && (self.passes_height_test(&waiting.heights) || found_valid()?))
-    }
-
-    /// Whether all that f + 1 of these voters had settled when they voted is settled here.
-    pub(super) fn passes_height_test(&self, heights: &Heights) -> bool {
-        heights.iter().filter(|&(voter, height)| self.prefixes[voter] >= height).count() > self.committee().faults()
-    }
-
-    /// How many of this validator's first log entries are known to be settled here.
-    pub fn prefix(&self, validator: usize) -> u64 {
-        self.prefixes[validator]
-    }
-
-    /// Records that more of a validator's log is settled here, which may let invalid messages be skipped.
-    pub fn extend_prefix(&mut self, validator: usize, length: u64) -> Result<(), StoreError> {
-        if length <= self.prefixes[validator] {
-            return Ok(());
+    /// Arranges for a message that cannot settle now to be looked at again.
+    fn put_off(&mut self, signed: &Arc<Signed>, ruling: Ruling) {
+        let lane = signed.message().account;
+        if let Ruling::Wait(blocked) = ruling {
+            self.settling_jobs.remove(&lane);
+            self.presettled.waits.block(lane, &blocked);
+        } else {
+            let jobs = self.settling_jobs.entry(lane).or_default();
+            *jobs = SettlingJobs { count: jobs.count + 1, is_out: true };
+            self.start_job(signed.clone(), Purpose::Settle);
         }
-        self.prefixes[validator] = length;
-        self.books.draft.jot(&prefix_key(validator), &length);
-        if self.network.genesis().policy != Policy::Any {
-            return Ok(());
-        }
-        let mut woken = Woken::new();
-        for lane in self.presettled.waits.lanes() {
-            woken.extend(self.is_overdue(&lane)?.then_some(lane));
-        }
-        self.settle_lanes(woken)
-    }
-
-    /// Whether the lane's next message has nothing left to wait for, and is to be skipped if it is still invalid.
-    fn is_overdue(&self, lane: &Address) -> Result<bool, StoreError> {
-        let waiting = self.presettled.get(&(*lane, self.account(lane)?.nonce));
-        Ok(self.network.genesis().policy == Policy::Any
-            && waiting.is_some_and(|waiting| self.passes_height_test(&waiting.heights)))
     }
 
     /// Changes the state, the nonce and the log together, and clears pending whatever it held.
-    fn enter(&mut self, waiting: Waiting, ruling: Ruling, woken: &mut Woken) -> Result<(), StoreError> {
+    fn settle(&mut self, waiting: Waiting, ruling: Ruling, woken: &mut Woken) -> Result<(), StoreError> {
         let Waiting { certified, origin, .. } = waiting;
-        let lane = certified.signed.message().account;
+        let message = certified.signed.message();
         let skipped = !matches!(ruling, Ruling::Apply(_));
-        let outcome = match ruling {
-            Ruling::Apply(outcome) => outcome,
-            _ => self.books.with_state(|state| self.engine.skip(state, certified.signed.message()))?,
+        let run = match ruling {
+            Ruling::Apply(run) => run,
+            _ => Run::record(&self.state.reading(), self.height(), self.role == Role::Follower, |state| {
+                Ending::Valid { outcome: self.engine.skip(state, message), reads_balances: false }
+            })?,
         };
-        let effects = self.apply(outcome, woken)?;
-        self.books.update(&lane, |account| account.nonce += 1)?;
-        if self.role == Role::Validator && self.books.may_be_pending(&lane) {
-            self.books.draft.remove(Table::Pending, &lane.to_bytes());
-            self.books.set_may_be_pending(&lane, false);
-        }
+        let effects = self.merge(message.account, *run, woken)?;
+        self.promises.clear(&mut self.state.draft, &message.account);
         if self.presettled.count() > 0 {
-            woken.push_back(lane);
+            woken.push_back(message.account);
         }
-        let voters = certified.ballots.iter().filter_map(|ballot| self.committee().index_of(&ballot.cast_by().0));
-        let (position, voters) = (self.height(), voters.fold(0, |set, voter| set | 1 << voter));
+        let voters = certified.voters(self.committee());
+        let position = self.height();
         self.log.push(Settlement { position, certified, skipped, voters, effects, origin, settled_at_ms: 0 });
         Ok(())
     }
 
-    fn apply(&mut self, outcome: Outcome, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
-        for (address, balance) in outcome.balances {
-            let mut is_changed = false;
-            self.books
-                .update(&address, |account| is_changed = std::mem::replace(&mut account.balance, balance) != balance)?;
-            if is_changed {
-                self.presettled.waits.wake(Trigger::balance(&address, balance), woken);
-            }
+    /// Makes the changes of a current run, uses up its lane's nonce, and gives its effects.
+    fn merge(&mut self, lane: Address, run: Run, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
+        let Ending::Valid { outcome, .. } = run.ending else { unreachable!("only a valid run is applied") };
+        let mut is_nonce_used = false;
+        for used in run.balances.iter().filter(|used| used.after != used.before) {
+            is_nonce_used |= used.account == lane;
+            let account = self.state.update(&used.account, |account| {
+                // Others may have paid it, or it may have paid others, since the run. The sum cannot truly wrap.
+                account.balance = account.balance.wrapping_add(used.after).wrapping_sub(used.before);
+                account.nonce += u64::from(used.account == lane);
+            })?;
+            self.presettled.waits.wake(|| Trigger::balance(&used.account, account.balance), woken);
+        }
+        if !is_nonce_used {
+            self.state.update(&lane, |account| account.nonce += 1)?;
         }
         for (key, value) in outcome.writes {
-            let change = Trigger::row(&key);
-            let is_awaited = self.presettled.waits.first_woken_by(change).is_some();
-            if is_awaited && self.books.row(&key)?.as_deref() != value.as_deref() {
+            let change = || Trigger::row(&key);
+            if self.presettled.waits.is_awaited(change) && self.state.row(&key)?.as_deref() != value.as_deref() {
                 self.presettled.waits.wake(change, woken);
             }
-            self.books.set_row(&key, value.map(Into::into));
+            self.state.set_row(&key, value.map(Into::into), self.height() + 1);
         }
         Ok(outcome.effects)
     }

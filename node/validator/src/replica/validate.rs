@@ -1,203 +1,166 @@
-//! The checks of step 3 that a validator and a gateway share. They change nothing.
+//! The rest of step 3, which a validator and a gateway share: a message's nonce, round, time and claims.
 
-use std::collections::BTreeMap;
+use fastset_protocol::{Address, Message, Policy};
+use fastset_setl::{Ending, Outcome};
 
-use fastset_protocol::{
-    Address, Choice, Close, MAX_CLAIMS_BYTES, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, MAX_VERIFIERS, Message, Policy,
-    Retry, SignatureBatch, TimeWindow,
+use super::{Replica, runs::Slice};
+use crate::{
+    job::{Finished, JobId, MAX_VALIDATING_JOBS, Purpose},
+    message::Proposal,
+    refusal::{Code, Refusal},
+    run::Run,
+    store::StoreError,
+    view::Source,
 };
-use fastset_setl::Stage;
-use smallvec::SmallVec;
 
-use super::{Replica, presettled::Heights};
-use crate::{Account, Code, Proposal, Refusal, StoreError};
-
-/// Why a message may have a vote.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Validity {
-    /// It is valid in this replica's state.
-    Found,
-    /// It is invalid here, but half-signed and past the height test, so that settling it will skip it.
-    Doomed,
+/// A proposal whose signatures are good.
+#[derive(Clone, Copy)]
+pub struct Authenticated<'a> {
+    pub proposal: &'a Proposal,
+    pub sender: Address,
 }
 
-/// The outer error is the store's, and ends the replica. The inner one is the message's.
-type Judged<T> = Result<Result<T, Refusal>, StoreError>;
+/// What step 3 makes of a message.
+#[derive(Debug)]
+pub enum Validation {
+    /// It is valid in this replica's state.
+    Valid,
+    /// It is invalid here, but half-signed and past the height test. It may have a vote, and step 7 will skip it.
+    ToBeSkipped,
+    Refused(Box<Refusal>),
+    /// It is heavy. Give this job's result to [`Replica::finish_validating`].
+    Postponed(JobId),
+}
 
-fn refuse<T>(code: Code, detail: impl Into<String>) -> Result<T, Refusal> {
-    Err(Refusal::new(code, detail))
+impl From<Refusal> for Validation {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(refusal))
+    }
+}
+
+/// How far one thread got with a message.
+enum Examined {
+    Done(Validation),
+    Heavy(Purpose),
 }
 
 impl Replica {
-    /// Checks the form and all the signatures of each proposal, in one batch. For each it gives the sender's key.
-    pub fn authenticate(&self, proposals: &[&Proposal]) -> Result<Vec<Result<Address, Refusal>>, StoreError> {
-        let mut batch = SignatureBatch::with_cache(&self.keys);
-        let mut senders = Vec::with_capacity(proposals.len());
-        for (index, proposal) in proposals.iter().enumerate() {
-            let sender = match self.check_form(proposal) {
-                Ok(()) => self.signer(&proposal.signed.message().account)?,
-                Err(refusal) => Err(refusal),
-            };
-            if let Ok(sender) = &sender {
-                let id = proposal.signed.id();
-                batch.add_sender(2 * index, &id, sender, &proposal.signed.signature());
-                proposal.verifiers.iter().for_each(|verification| batch.add_verifier(2 * index + 1, &id, verification));
+    /// Validates each message in the present state, side by side. It changes nothing that a later step depends on.
+    ///
+    /// Unless the caller `may_postpone`, a heavy message is refused as overload.
+    pub fn validate(
+        &mut self,
+        messages: &[Authenticated],
+        may_postpone: bool,
+        now_ms: u64,
+    ) -> Result<Vec<Validation>, StoreError> {
+        self.load_accounts(messages.iter().map(|message| message.proposal.signed.message().account))?;
+        let examined = self.map_in_parallel(messages, |replica, slice, &message| {
+            replica.examine(slice, message, None, replica.schedule.light_work, now_ms)
+        })?;
+        let conclude = |(examined, message): (Examined, &Authenticated)| match examined {
+            Examined::Done(validation) => validation,
+            Examined::Heavy(_) if !may_postpone || self.validating_jobs >= MAX_VALIDATING_JOBS => {
+                Refusal::new(Code::Overloaded, "too many heavy messages wait to be run: send it again shortly").into()
             }
-            senders.push(sender);
-        }
-        for tag in batch.bad_tags() {
-            let (id, Ok(sender)) = (proposals[tag / 2].signed.id(), &senders[tag / 2]) else { continue };
-            let detail = match tag % 2 {
-                0 => format!("the signature is not that of {sender} on the text `fastset/1 send {id}`"),
-                _ => format!("a verifier's signature is not on the text `fastset/1 verify {id}`"),
-            };
-            senders[tag / 2] = refuse(Code::BadSignature, detail);
-        }
-        Ok(senders)
-    }
-
-    fn signer(&self, lane: &Address) -> Judged<Address> {
-        Ok(self.books.with_state(|state| self.engine.signer(state, lane))?.map_err(Refusal::from))
-    }
-
-    fn check_form(&self, proposal: &Proposal) -> Result<(), Refusal> {
-        let (Message { network, claims, .. }, expected) = (proposal.signed.message(), self.network.id());
-        let reports = proposal.retry.as_ref().map_or(0, |retry| retry.reports.len());
-        let size = self.committee().size();
-        let too_many = |what: &str, count: usize, most: usize| match count > most {
-            true => refuse(Code::TooLarge, format!("the message has {count} {what}, and the most is {most}")),
-            false => Ok(()),
+            Examined::Heavy(purpose) => {
+                self.validating_jobs += 1;
+                Validation::Postponed(self.start_job(message.proposal.signed.clone(), purpose))
+            }
         };
-        if *network != expected {
-            return refuse(
-                Code::WrongNetwork,
-                format!("the message is for the network {network}, and this is {expected}"),
-            );
-        }
-        too_many("bytes of claims", claims.len(), MAX_CLAIMS_BYTES)?;
-        too_many("verifiers", proposal.verifiers.len(), MAX_VERIFIERS)?;
-        too_many("reports", reports, size * MAX_REPORTS_PER_VALIDATOR)?;
-        too_many("endorsements", proposal.endorsements.len(), size)
+        Ok(examined.into_iter().zip(messages).map(conclude).collect())
     }
 
-    /// The rest of step 3, for an authenticated proposal: its nonce, its round, its time and its claims.
-    pub fn validate(&self, proposal: &Proposal, sender: Address, now_ms: u64) -> Judged<Validity> {
+    /// Validates a message that was postponed, with the result of its job. It is not postponed again.
+    pub fn finish_validating(
+        &mut self,
+        message: Authenticated,
+        finished: Finished,
+        now_ms: u64,
+    ) -> Result<Validation, StoreError> {
+        self.validating_jobs -= 1;
+        // The job's state may be a moment old. Under `proved` that is as if the answer had been slow on its way. Under
+        // `any` a vote's height must be that of a state in which the message is valid.
+        let is_valid = matches!(finished.run.ending, Ending::Valid { .. });
+        let is_usable = !is_valid && finished.job.purpose != Purpose::Endorsed
+            || self.network.genesis().policy == Policy::Proved
+            || self.state.is_current(&finished.run)?;
+        let run = is_usable.then_some(finished.run);
+        match self.with_slice(|replica, slice| replica.examine(slice, message, run, u64::MAX, now_ms))? {
+            Examined::Done(validation) => Ok(validation),
+            Examined::Heavy(_) => unreachable!("a run with no bound is not interrupted"),
+        }
+    }
+
+    /// Step 3 for one message. It is run unless `run` is given.
+    fn examine(
+        &self,
+        slice: &mut Slice,
+        Authenticated { proposal, sender }: Authenticated,
+        run: Option<Box<Run>>,
+        most_work: u64,
+        now_ms: u64,
+    ) -> Result<Examined, StoreError> {
         let message = proposal.signed.message();
-        let next = self.account(&message.account)?.nonce;
-        if message.nonce != next {
-            return Ok(Err(Refusal::wrong_nonce(message.nonce, next)));
+        let refused = |refusal: Refusal| Ok(Examined::Done(refusal.into()));
+        let next_nonce = slice.state.account(&message.account)?.nonce;
+        if message.nonce != next_nonce {
+            return refused(Refusal::wrong_nonce(message.nonce, next_nonce));
         }
-        if let Some(Err(refusal)) = proposal.retry.as_ref().map(|retry| self.check_retry(proposal, retry, &sender)) {
-            return Ok(Err(refusal));
+        if let Err(refusal) = self.check_round(proposal, &sender) {
+            return refused(refusal);
         }
-        match self.endorsers(proposal) {
-            Some(heights) => self.validate_endorsed(message, &heights),
-            None => self.validate_fresh(proposal, sender, now_ms),
+        // An honest endorser has made the time, `verify`, `admit` and work checks, so anyone may finish the message.
+        let endorsers = self.endorsers(proposal);
+        let purpose = if endorsers.is_some() {
+            Purpose::Endorsed
+        } else if let Err(refusal) = self.check_not_ahead(message, now_ms) {
+            return refused(refusal);
+        } else {
+            Purpose::Admit { signers: proposal.verifiers.iter().map(|one| one.address).chain([sender]).collect() }
+        };
+
+        let run = run.map_or_else(|| self.run(&slice.state, message, purpose.stage(), most_work), Ok)?;
+        match &run.ending {
+            Ending::Interrupted => Ok(Examined::Heavy(purpose)),
+            Ending::Valid { outcome, .. } => {
+                if let (None, Err(refusal)) = (&endorsers, self.check_admitted(message, outcome, now_ms)) {
+                    return refused(refusal);
+                }
+                slice.keep(proposal.signed.id(), run);
+                Ok(Examined::Done(Validation::Valid))
+            }
+            _ if endorsers.is_some_and(|heights| self.may_skip_by_heights(&heights)) => {
+                Ok(Examined::Done(Validation::ToBeSkipped))
+            }
+            Ending::Refused(error) => refused(Refusal::from((**error).clone())),
+            Ending::Blocked(_) => unreachable!("only step 7 blocks a message"),
         }
     }
 
-    fn validate_fresh(&self, proposal: &Proposal, sender: Address, now_ms: u64) -> Judged<Validity> {
-        let (message, TimeWindow { ahead_ms, behind_ms }) =
-            (proposal.signed.message(), self.network.genesis().time_window);
-        let bad_time = |how: String| {
-            refuse(
-                Code::BadTime,
-                format!("its time is {how}: withdraw it by closing its round, and sign one with a time near {now_ms}"),
-            )
-        };
+    fn check_not_ahead(&self, message: &Message, now_ms: u64) -> Result<(), Refusal> {
+        let ahead_ms = self.network.genesis().time_window.ahead_ms;
         if message.time > now_ms.saturating_add(ahead_ms) {
-            return Ok(bad_time(format!("over {ahead_ms} ms ahead")));
+            return Err(bad_time(format!("over {ahead_ms} ms ahead"), now_ms));
         }
-        let verifiers = proposal.verifiers.iter().map(|verification| verification.address);
-        let signers: SmallVec<[Address; 4]> = verifiers.chain([sender]).collect();
-        let outcome =
-            self.books.with_state(|state| self.engine.run(state, message, Stage::Admit { signers: &signers }))?;
-        Ok(match outcome {
-            Err(error) => Err(error.into()),
-            Ok(outcome) if outcome.reads_time && message.time < now_ms.saturating_sub(behind_ms) => {
-                bad_time(format!("over {behind_ms} ms old, and it runs code that reads the time"))
-            }
-            Ok(outcome) if outcome.missing.is_empty() => Ok(Validity::Found),
-            Ok(outcome) => {
-                let mut refusal = Refusal::new(Code::MissingVerifiers, "a `verify` lacks its quorum of signatures");
-                refusal.missing = outcome.missing;
-                Err(refusal)
-            }
-        })
+        Ok(())
     }
 
-    /// An honest validator has made the time, `verify`, `admit` and work checks, so anyone may finish the message.
-    fn validate_endorsed(&self, message: &Message, heights: &Heights) -> Judged<Validity> {
-        Ok(match self.books.with_state(|state| self.engine.run(state, message, Stage::Endorsed))? {
-            Ok(_) => Ok(Validity::Found),
-            _ if self.network.genesis().policy == Policy::Any && self.passes_height_test(heights) => {
-                Ok(Validity::Doomed)
-            }
-            Err(error) => Err(error.into()),
-        })
+    /// The checks that depend on what the claims did: that their time is fresh if they read it, and their verifiers.
+    fn check_admitted(&self, message: &Message, outcome: &Outcome, now_ms: u64) -> Result<(), Refusal> {
+        let behind_ms = self.network.genesis().time_window.behind_ms;
+        if outcome.reads_time && message.time < now_ms.saturating_sub(behind_ms) {
+            return Err(bad_time(format!("over {behind_ms} ms old, and it runs code that reads the time"), now_ms));
+        }
+        if !outcome.missing.is_empty() {
+            let refusal = Refusal::new(Code::MissingVerifiers, "a `verify` lacks its quorum of signatures");
+            return Err(Refusal { missing: outcome.missing.clone(), ..refusal });
+        }
+        Ok(())
     }
+}
 
-    /// The voters of the rounds in which this message is shown to have max(f + 1, n - 3f) votes, if there are any.
-    fn endorsers(&self, proposal: &Proposal) -> Option<Heights> {
-        let (id, committee) = (proposal.signed.id(), self.committee());
-        let reported = proposal.retry.iter().flat_map(|retry| &retry.reports).flat_map(|report| &report.votes);
-        let mut rounds = BTreeMap::<u32, Heights>::new();
-        for cast in proposal.endorsements.iter().chain(reported).filter(|cast| cast.id == id) {
-            if let Some(voter) = cast.vote.signed_root(&id, cast.round).and_then(|root| committee.signer_of(&root)) {
-                rounds.entry(cast.round).or_default().add(voter, cast.vote.height);
-            }
-        }
-        let enough = rounds.into_values().filter(|voters| voters.iter().count() >= committee.endorsement());
-        enough.reduce(|mut all, voters| {
-            voters.iter().for_each(|(voter, height)| _ = all.add(voter, height));
-            all
-        })
-    }
-
-    /// A later round is open only to a message that its owner asks for, once every other is excluded from all before.
-    fn check_retry(&self, proposal: &Proposal, retry: &Retry, owner: &Address) -> Result<(), Refusal> {
-        let (slot, round) = (proposal.signed.slot(), retry.round);
-        if !(1..=MAX_ROUND).contains(&round) {
-            return refuse(Code::Malformed, format!("a retry's round is from 1 to {MAX_ROUND}"));
-        }
-        if !retry.is_signed_by(&slot.id, owner) {
-            let text = format!("fastset/1 retry {} {round}", slot.id);
-            return refuse(
-                Code::BadSignature,
-                format!("the retry's signature is not that of {owner} on the text `{text}`"),
-            );
-        }
-        if !retry.reports.iter().all(|report| report.is_valid(self.committee(), &slot.account, slot.nonce)) {
-            return refuse(Code::BadSignature, "a report is not a validator's, or not for this account and nonce");
-        }
-        let why = match Choice::from_reports(self.committee(), &retry.reports, round - 1) {
-            choice if choice.allows(&slot.id) => return Ok(()),
-            Choice::Only(other) => format!("{other} may have a certificate, so only it may be sent"),
-            Choice::Contested(rivals) => format!("any of {} messages may have a certificate", rivals.len()),
-            _ => format!("fewer than 2f + 1 validators have reported on round {}", round - 1),
-        };
-        refuse(Code::Conflict, format!("the reports do not free round {round} for this message: {why}"))
-    }
-
-    /// Checks that a lane's owner asks for this round of its next nonce to be closed.
-    pub fn check_close(&self, close: &Close) -> Judged<()> {
-        let account = self.account(&close.account)?;
-        let next = account.nonce;
-        Ok(self.signer(&close.account)?.and_then(|owner| {
-            if close.round >= MAX_ROUND {
-                refuse(Code::Malformed, format!("the last round that can be closed is {}", MAX_ROUND - 1))
-            } else if !close.is_signed_by(&self.network.id(), &owner) {
-                let text =
-                    format!("fastset/1 close {} {} {} {}", self.network.id(), close.account, close.nonce, close.round);
-                refuse(Code::BadSignature, format!("the signature is not that of {owner} on the text `{text}`"))
-            } else if close.nonce != next {
-                Err(Refusal::wrong_nonce(close.nonce, next))
-            } else if account == Account::default() && self.network.genesis().fees.base > 0 {
-                // A promise is kept for ever, and new keys cost nothing.
-                refuse(Code::Conflict, "there is nothing to recover: the account has never had the funds for a fee")
-            } else {
-                Ok(())
-            }
-        }))
-    }
+fn bad_time(how: String, now_ms: u64) -> Refusal {
+    let detail = format!("its time is {how}: withdraw it by closing its round, and sign one with a time near {now_ms}");
+    Refusal::new(Code::BadTime, detail)
 }

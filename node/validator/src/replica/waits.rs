@@ -98,15 +98,21 @@ impl Waits {
         }
     }
 
-    /// A lane that this change wakes, if there is one.
-    pub(super) fn first_woken_by(&self, change: Trigger) -> Option<Address> {
+    /// Whether this change would wake any lane.
+    pub(super) fn is_awaited(&self, change: impl Fn() -> Trigger) -> bool {
+        !self.by_trigger.is_empty() && self.first_woken_by(change()).is_some()
+    }
+
+    fn first_woken_by(&self, change: Trigger) -> Option<Address> {
         let (trigger, lane) = self.by_trigger.range((Trigger { amount: 0, ..change }, Address::ZERO)..).next()?;
         (*trigger <= change).then_some(*lane)
     }
 
     /// Adds the lanes that this change wakes to `woken`.
-    pub(super) fn wake(&mut self, change: Trigger, woken: &mut VecDeque<Address>) {
-        while let Some(lane) = self.first_woken_by(change) {
+    pub(super) fn wake(&mut self, change: impl Fn() -> Trigger, woken: &mut VecDeque<Address>) {
+        while !self.by_trigger.is_empty()
+            && let Some(lane) = self.first_woken_by(change())
+        {
             self.drop_triggers(&lane);
             woken.push_back(lane);
         }

@@ -5,45 +5,67 @@ use std::{cell::Cell, collections::BTreeMap, ops::Range, sync::Arc};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Bytes, Change, Page, Store, StoreError, Table, decode, encode,
-    interim::Interim,
+    Bytes, Changes, Page, Rows, Store, StoreError, Table, decode, encode,
     listings::{LATEST, Listings, Source, bounds, end_of_page},
 };
 
+type Overlaid = BTreeMap<Bytes, Option<Bytes>>;
+
+/// Notes and SETL's rows can be read back from a draft. Whoever writes to another table keeps its own copy.
 pub struct Draft {
     store: Arc<dyn Store>,
-    changes: [BTreeMap<Bytes, Option<Bytes>>; Table::ALL.len()],
-    /// Rows that nothing reads before they are committed.
-    appended: Vec<Change>,
-    interim: Interim,
+    changes: Changes,
+    notes: Overlaid,
+    state: Overlaid,
     /// The live keys of SETL's wherever a scan has met rows that these changes remove.
     listings: Listings,
-    /// Whether any change needs a commit of its own.
-    due: bool,
+    /// Whether any note needs a commit of its own.
+    has_urgent_note: bool,
 }
 
 impl Draft {
-    pub(crate) fn open(store: Arc<dyn Store>) -> Result<Self, StoreError> {
-        let interim = Interim::recover(&*store)?;
-        let listings = Listings::default();
-        Ok(Self { store, changes: Default::default(), appended: Vec::new(), interim, listings, due: false })
-    }
-
-    /// The committed rows. Those of [`Table::Pending`] can be read here only before the first commit.
-    pub fn store(&self) -> &Arc<dyn Store> {
-        &self.store
-    }
-
-    pub(crate) fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let bundled = || if table == Table::Pending { self.interim.get(key) } else { None };
-        match self.changes[table as usize].get(key).or_else(bundled) {
-            Some(changed) => Ok(changed.clone()),
-            None => self.store.get(table, key),
+    pub(crate) fn new(store: Arc<dyn Store>) -> Self {
+        Self {
+            store,
+            changes: Changes::default(),
+            notes: Overlaid::new(),
+            state: Overlaid::new(),
+            listings: Listings::default(),
+            has_urgent_note: false,
         }
     }
 
-    pub fn read<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, StoreError> {
-        self.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
+    /// The committed rows.
+    pub fn committed(&self) -> &dyn Rows {
+        &*self.store
+    }
+
+    /// For the rows of tables other than the notes and SETL's.
+    pub fn changes(&mut self) -> &mut Changes {
+        &mut self.changes
+    }
+
+    pub fn read_note<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, StoreError> {
+        self.get(Table::Notes, &self.notes, key)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    pub fn write_note(&mut self, key: &[u8], value: &impl Serialize) {
+        self.write_note_lazily(key, value);
+        self.has_urgent_note = true;
+    }
+
+    /// Writes a note whose loss costs only repeated work. It goes with the next commit that has another reason.
+    pub fn write_note_lazily(&mut self, key: &[u8], value: &impl Serialize) {
+        self.notes.insert(key.into(), Some(encode(value).into()));
+    }
+
+    pub fn remove_note(&mut self, key: &[u8]) {
+        self.notes.insert(key.into(), None);
+        self.has_urgent_note = true;
+    }
+
+    pub(crate) fn state_row(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.get(Table::State, &self.state, key)
     }
 
     /// The first `limit` of SETL's rows in this range.
@@ -57,51 +79,29 @@ impl Draft {
         Ok(page)
     }
 
-    pub(crate) fn set(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
-        match (table, &value) {
-            (Table::State, Some(_)) => self.listings.writing([key]),
-            (Table::State, None) => self.listings.changed([key]),
-            _ => {}
-        }
-        self.changes[table as usize].insert(key.into(), value);
-        self.due = true;
+    pub(crate) fn set_state_row(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.listings.commit([(&*key, value.as_deref())]);
+        self.state.insert(key, value);
     }
 
-    pub fn write(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
-        self.set(table, key, Some(encode(value).into()));
+    fn get(&self, table: Table, overlaid: &Overlaid, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        overlaid.get(key).map_or_else(|| self.store.get(table, key), |changed| Ok(changed.clone()))
     }
 
-    pub fn remove(&mut self, table: Table, key: &[u8]) {
-        self.set(table, key, None);
-    }
-
-    /// Writes a new row that will not be read or written again before the commit.
-    pub(crate) fn append(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
-        self.appended.push((table, key.into(), Some(encode(value).into())));
-        self.due = true;
-    }
-
-    /// Writes a note whose loss costs only repeated work. It goes with the next commit that has another reason.
-    pub fn jot(&mut self, key: &[u8], value: &impl Serialize) {
-        self.changes[Table::Notes as usize].insert(key.into(), Some(encode(value).into()));
-    }
-
+    /// Whether there is anything that a commit must write.
     pub(crate) fn is_due(&self) -> bool {
-        self.due
+        self.has_urgent_note || !self.state.is_empty() || !self.changes.is_empty()
     }
 
     pub(crate) fn commit(&mut self) -> Result<(), StoreError> {
-        let mut changes = std::mem::take(&mut self.appended);
-        // In order, as neighbouring keys share most of their way through the store's in-memory tree.
-        changes.sort_unstable_by(|left, right| (left.0, &*left.1).cmp(&(right.0, &*right.1)));
-        let short_lived = std::mem::take(&mut self.changes[Table::Pending as usize]);
-        self.interim.stage(short_lived, &*self.store, &mut changes)?;
-        for (table, rows) in Table::ALL.into_iter().zip(&mut self.changes) {
-            changes.extend(std::mem::take(rows).into_iter().map(|(key, value)| (table, key, value)));
+        for (table, rows) in [(Table::Notes, &mut self.notes), (Table::State, &mut self.state)] {
+            std::mem::take(rows).into_iter().for_each(|(key, value)| self.changes.set(table, &key, value.as_deref()));
         }
+        self.store.commit(&self.changes)?;
+        self.changes.clear();
         self.listings = Listings::default();
-        self.due = false;
-        self.store.commit(changes)
+        self.has_urgent_note = false;
+        Ok(())
     }
 }
 
@@ -114,11 +114,11 @@ struct Overlay<'a> {
 
 impl Source for Overlay<'_> {
     fn look_up(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        self.draft.get(Table::State, key)
+        self.draft.state_row(key)
     }
 
     fn walk(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
-        let changes = &self.draft.changes[Table::State as usize];
+        let changes = &self.draft.state;
         let mut page = Page::new();
         let mut from = range.start.to_vec();
         while page.len() < limit && *from < *range.end {
@@ -161,14 +161,14 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let network = fastset_protocol::Digest([0; 32]);
         let store = Arc::new(DiskStore::open(folder.path(), network, None, &Limits::default()).unwrap());
-        let mut draft = Draft::open(store.clone()).unwrap();
+        let mut draft = Draft::new(store.clone());
         let mut random = ChaCha8Rng::seed_from_u64(0);
         let mut live = BTreeMap::new();
         let mut snapshots = vec![(store.snapshot(), live.clone())];
         for step in 0..1_500u32 {
             let key = vec![random.random_range(0..4), random.random_range(0..50)];
             let value = random.random_ratio(1, 3).then(|| step.to_be_bytes().to_vec());
-            draft.set(Table::State, &key, value.clone().map(Into::into));
+            draft.set_state_row(key.clone().into(), value.clone().map(Into::into));
             match value {
                 Some(value) => live.insert(key, value),
                 None => live.remove(&key),
@@ -194,11 +194,11 @@ mod tests {
 
     #[test]
     fn rows_that_the_draft_removes_are_stepped_over_once() {
-        let mut draft = Draft::open(Arc::new(MemoryStore::default())).unwrap();
+        let mut draft = Draft::new(Arc::new(MemoryStore::default()));
         let key = |index: u16| [&[0], &index.to_be_bytes()[..]].concat();
-        (0..1_000).for_each(|index| draft.write(Table::State, &key(index), &index));
+        (0..1_000).for_each(|index| draft.set_state_row(key(index).into(), Some([1].into())));
         draft.commit().unwrap();
-        (0..999).for_each(|index| draft.remove(Table::State, &key(index)));
+        (0..999).for_each(|index| draft.set_state_row(key(index).into(), None));
         let steps = |draft: &Draft| {
             let overlay = Overlay { draft, steps: Cell::new(0) };
             assert_eq!(draft.listings.page(&overlay, LATEST, &[0]..&[1], 64).unwrap().len(), 1);

@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Bytes, Page, StoreError};
+use super::{Bytes, Page, StoreError, changes::Row};
 
 /// The memory that the lists may take. Past this, those that save the least for their size are dropped.
 const LISTED_BYTES: usize = 16 << 20;
@@ -118,6 +118,7 @@ impl Listings {
         known.shrink_to(LISTED_BYTES);
     }
 
+    #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
         self.0.lock().stretches.is_empty()
     }
@@ -126,22 +127,21 @@ impl Listings {
         self.0.lock().generation
     }
 
-    /// Call it before the rows of these keys are written.
-    pub(super) fn writing<'a>(&self, keys: impl IntoIterator<Item = &'a [u8]>) {
+    /// Starts a new generation with these changes, in their order. No page may be learnt until they are visible.
+    pub(super) fn commit<'a>(&self, changes: impl IntoIterator<Item = Row<'a>>) {
         let mut known = self.0.lock();
-        for key in keys {
-            if known.stretch_at(key).is_some() {
-                known.add_key(key);
+        known.generation += 1;
+        if known.stretches.is_empty() {
+            return;
+        }
+        for (key, value) in changes {
+            match value {
+                Some(_) if known.stretch_at(key).is_some() => known.add_key(key),
+                Some(_) => {}
+                None => known.remove_key(key),
             }
         }
         known.shrink_to(LISTED_BYTES);
-    }
-
-    /// Call it once a change is made, with the keys whose rows it removed. It starts a new generation.
-    pub(super) fn changed<'a>(&self, removed: impl IntoIterator<Item = &'a [u8]>) {
-        let mut known = self.0.lock();
-        known.generation += 1;
-        removed.into_iter().for_each(|key| known.remove_key(key));
     }
 }
 
@@ -272,9 +272,8 @@ mod tests {
             for step in 0..300u32 {
                 let key = vec![random.random_range(0..60)];
                 let row = random.random_bool(0.5).then(|| step.to_be_bytes().to_vec());
-                listings.writing(row.is_some().then_some(&key[..]));
                 rows.rows.insert(key.clone(), row.clone());
-                listings.changed(row.is_none().then_some(&key[..]));
+                listings.commit([(&key[..], row.as_deref())]);
                 snapshots.push((listings.generation(), rows.clone()));
 
                 let start = [random.random_range(0..60)];

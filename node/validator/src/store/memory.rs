@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{Bytes, Change, Rows, Store, StoreError, Table, Visitor};
+use super::{Bytes, Changes, Rows, Store, StoreError, Table, Visitor};
 
 #[derive(Clone, Default)]
 struct Tables([BTreeMap<Vec<u8>, Bytes>; Table::ALL.len()]);
@@ -46,14 +46,16 @@ impl Rows for MemoryStore {
 }
 
 impl Store for MemoryStore {
-    fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+    fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
         let mut tables = self.0.lock();
         let tables = Arc::make_mut(&mut tables);
-        for (table, key, value) in changes {
-            match value {
-                Some(value) => tables.0[table as usize].insert(key.to_vec(), value),
-                None => tables.0[table as usize].remove(&*key),
-            };
+        for (table, rows) in Table::ALL.into_iter().zip(&mut tables.0) {
+            for (key, value) in changes.rows(table) {
+                match value {
+                    Some(value) => rows.insert(key.to_vec(), value.into()),
+                    None => rows.remove(key),
+                };
+            }
         }
         Ok(())
     }

@@ -1,23 +1,25 @@
 //! Where a core keeps its rows: on disk, or for a test, in memory. The rows' keys and encoding are internal.
 
+mod changes;
 mod disk;
 mod draft;
-mod interim;
 mod listings;
 mod memory;
 
 use std::{ops::Range, path::PathBuf, sync::Arc};
 
+#[doc(hidden)]
+pub use changes::Changes;
 pub use disk::DiskStore;
 #[doc(hidden)]
 pub use draft::Draft;
-use fastset_protocol::Digest;
+use fastset_protocol::{Address, Digest};
 pub use memory::MemoryStore;
 use serde::{Serialize, de::DeserializeOwned};
 
 /// A key or a value. It is cheap to clone.
 #[doc(hidden)]
-pub type Bytes = fjall::Slice;
+pub type Bytes = lsm_tree::Slice;
 
 /// The tables of a store. Rows of one kind of key stay together, as that keeps compaction cheap.
 #[doc(hidden)]
@@ -35,7 +37,7 @@ pub enum Table {
     Log,
     /// By number: the batches of votes that other rows refer to.
     Batches,
-    /// By place: the position in the log.
+    /// By the hash of a place: the position in the log.
     Places,
     /// By message id: the position in the log. Only a follower has these.
     Ids,
@@ -45,10 +47,6 @@ impl Table {
     pub const ALL: [Self; 8] =
         [Self::Notes, Self::Pending, Self::Accounts, Self::State, Self::Log, Self::Batches, Self::Places, Self::Ids];
 }
-
-/// A row to write, or with no value, to remove.
-#[doc(hidden)]
-pub type Change = (Table, Bytes, Option<Bytes>);
 
 /// Is shown each key and value in turn, and says whether to go on.
 #[doc(hidden)]
@@ -82,14 +80,7 @@ pub trait Rows: Send + Sync {
 pub trait Store: Rows {
     /// Makes all of the changes or none, and returns only once they would survive a loss of power.
     #[doc(hidden)]
-    fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError>;
-
-    /// Makes sure that if any commit so far is ever damaged, that is noticed, even after a loss of power. Without this,
-    /// a damaged commit from just before a power cut may be taken for a torn one, and dropped.
-    #[doc(hidden)]
-    fn seal(&self) -> Result<(), StoreError> {
-        Ok(())
-    }
+    fn commit(&self, changes: &Changes) -> Result<(), StoreError>;
 
     /// The rows as they are now, unaffected by later commits.
     #[doc(hidden)]
@@ -109,7 +100,7 @@ pub enum StoreError {
     #[error("{folder} has format {found}, and this release reads format {known}: use a newer release")]
     NewerFormat { folder: PathBuf, found: u32, known: u32 },
     #[error("{0} is not in the committee of this genesis")]
-    NotAMember(fastset_protocol::Address),
+    NotAMember(Address),
     #[error("the store is damaged: {0}")]
     Damaged(String),
     #[error("the store failed: {0}")]
@@ -164,7 +155,7 @@ pub(crate) fn scan_range(prefix: &[u8], after: Option<&[u8]>) -> Range<Vec<u8>> 
 
 /// The key of a lane and nonce. Keys of one lane rise with the nonce.
 #[doc(hidden)]
-pub fn place_key((account, nonce): crate::Place) -> [u8; 41] {
+pub fn place_key((account, nonce): (Address, u64)) -> [u8; 41] {
     let mut key = [0; 41];
     key[..33].copy_from_slice(&account.to_bytes());
     key[33..].copy_from_slice(&nonce.to_be_bytes());

@@ -4,11 +4,15 @@ use std::sync::Arc;
 
 use fastset_protocol::{Address, Close, Report, ReportedVote};
 
-use super::{
-    Core,
-    pending::{Pending, Promise},
+use super::Core;
+use crate::{
+    limits::{MAX_SLOTS, TARGET_EXCHANGE_BYTES},
+    message::{Certified, Place},
+    refusal::{Code, Refusal},
+    replica::{OwnVote, Pending},
+    request::{Lane, PendingVote, Reply, Request},
+    store::StoreError,
 };
-use crate::{Certified, Code, Lane, MAX_SLOTS, PendingVote, Place, Refusal, Reply, StoreError, TARGET_EXCHANGE_BYTES};
 
 /// Anyone may ask for a read, and it changes nothing. So one that fails is refused, and does not stop the validator.
 pub(super) fn or_refusal(read: Result<Reply, StoreError>) -> Reply {
@@ -20,12 +24,26 @@ pub(super) fn or_refusal(read: Result<Reply, StoreError>) -> Reply {
 }
 
 impl Core {
-    pub(super) fn read_log(&self, from: u64, limit: usize) -> Result<Reply, StoreError> {
-        Ok(Reply::Log { height: self.replica.height(), slots: self.replica.slots(from, limit.min(MAX_SLOTS))? })
+    /// The reply to any request but one for work. `refusal` is why a close was not made.
+    pub(super) fn read(&self, request: Request, refusal: Option<Refusal>) -> Result<Reply, StoreError> {
+        match request {
+            Request::Close(close) => self.read_close(&close, refusal),
+            Request::Log { from, limit } => {
+                Ok(Reply::Log { height: self.replica.height(), slots: self.replica.slots(from, limit.min(MAX_SLOTS))? })
+            }
+            Request::Fetch(places) | Request::Salvage(places) => {
+                self.read_certificates(&places).map(Reply::Certificates)
+            }
+            Request::Lane(account) => self.read_lane(&account).map(Reply::Lane),
+            Request::Status => Ok(Reply::Status(self.status())),
+            Request::Work(_) => unreachable!("work is answered by its exchange"),
+        }
     }
 
-    pub(super) fn read_certificates(&self, places: &[Place]) -> Result<Vec<Arc<Certified>>, StoreError> {
-        let (ledger, mut found, mut bytes) = (self.ledger(), Vec::new(), 0);
+    fn read_certificates(&self, places: &[Place]) -> Result<Vec<Arc<Certified>>, StoreError> {
+        let ledger = self.ledger();
+        let mut found = Vec::new();
+        let mut bytes = 0;
         for place in places.iter().take(MAX_SLOTS) {
             let certified = match ledger.position_at(&place.0, place.1)? {
                 Some(position) => ledger.certified(position)?,
@@ -40,12 +58,12 @@ impl Core {
         Ok(found)
     }
 
-    pub(super) fn read_lane(&self, lane: &Address) -> Result<Lane, StoreError> {
+    fn read_lane(&self, lane: &Address) -> Result<Lane, StoreError> {
         let account = self.replica.account(lane)?;
-        let Pending { closed, votes, .. } = Pending::load(&self.replica, (*lane, account.nonce))?;
-        let pending = votes.into_iter().map(|cast| {
-            let vote = self.reported(cast.promise())?;
-            Ok(PendingVote { signed: cast.signed, verifiers: cast.verifiers, cast: vote })
+        let Pending { closed, votes, .. } = self.replica.pending((*lane, account.nonce))?.into_owned();
+        let pending = votes.into_iter().map(|voted| {
+            let vote = self.reported(voted.vote())?;
+            Ok(PendingVote { signed: voted.signed, verifiers: voted.verifiers, cast: vote })
         });
         let presettled = self.replica.presettled_from((*lane, 0)).map(|certified| certified.signed.slot());
         Ok(Lane {
@@ -58,7 +76,7 @@ impl Core {
     }
 
     /// The certificate if there is one. Otherwise the report, whose promise is on disk by now.
-    pub(super) fn read_close(&self, close: &Close, refusal: Option<Refusal>) -> Result<Reply, StoreError> {
+    fn read_close(&self, close: &Close, refusal: Option<Refusal>) -> Result<Reply, StoreError> {
         let place = (close.account, close.nonce);
         if self.replica.is_decided(&place)? {
             return self.read_certificates(&[place]).map(Reply::Certificates);
@@ -66,14 +84,14 @@ impl Core {
         if let Some(refusal) = refusal {
             return Ok(Reply::Refused(Box::new(refusal)));
         }
-        let pending = Pending::load(&self.replica, place)?;
-        let covered = pending.promises().filter(|promise| promise.round <= close.round);
-        let votes = covered.map(|promise| self.reported(promise)).collect::<Result<_, _>>()?;
+        let pending = self.replica.pending(place)?.into_owned();
+        let covered = pending.own_votes().filter(|vote| vote.round <= close.round);
+        let votes = covered.map(|vote| self.reported(vote)).collect::<Result<_, _>>()?;
         let report = Box::new(Report::sign(&self.replica.network().id(), close, votes, &self.key));
         Ok(Reply::Closed { report, kept: pending.reports, lane: self.read_lane(&close.account)? })
     }
 
-    fn reported(&self, promise: Promise) -> Result<ReportedVote, StoreError> {
-        Ok(ReportedVote { round: promise.round, id: promise.id, vote: self.ballot(promise)?.to_vote() })
+    fn reported(&self, vote: OwnVote) -> Result<ReportedVote, StoreError> {
+        Ok(ReportedVote { round: vote.round, id: vote.id, vote: self.ballot(vote)?.to_vote() })
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastset_protocol::{Address, Digest, Signature, merkle};
 use fastset_validator::{
-    store::{Store, Table, decode, encode, read_all},
+    store::{Changes, Store, Table, decode, encode, read_all},
     *,
 };
 
@@ -52,7 +52,7 @@ fn a_read_that_meets_damage_is_refused_and_the_validator_goes_on() {
     net.restart(0);
     let garble = |table, key: &[u8]| (table, key.into(), Some(b"\xff".into()));
     let lane = user(1).address();
-    net.stores[0].commit(vec![garble(Table::Log, &[0; 8]), garble(Table::Pending, &lane.to_bytes())]).unwrap();
+    net.stores[0].commit(&[garble(Table::Log, &[0; 8]), garble(Table::Pending, &lane.to_bytes())].into()).unwrap();
     for read in [Request::Fetch(vec![(user(0).address(), 0)]), Request::Log { from: 0, limit: 9 }, Request::Lane(lane)]
     {
         assert!(matches!(net.ask(0, read), Reply::Refused(why) if why.code == Code::Halted));
@@ -79,13 +79,14 @@ async fn votes_that_are_left_only_in_their_voters_own_batches_are_found() {
         // As release 0.1.0 could leave it: the batches of the others are folded, and the log is unchecked.
         let store = &net.stores[index];
         let batches: Vec<(Address, u64, Signature, Vec<Digest>)> = read_all(&**store, Table::Batches, &[]).unwrap();
-        let mut changes = vec![(Table::Notes, b"unchecked".into(), None)];
-        for (number, mut batch) in (0u64..).zip(batches).skip(1) {
-            let folded = merkle::Tree::new(batch.3.split_off(2)).unwrap().root();
-            batch.3.push(folded);
-            changes.push((Table::Batches, number.to_be_bytes().into(), Some(encode(&batch).into())));
+        let mut changes = Changes::default();
+        changes.set(Table::Notes, b"unchecked", None);
+        let leaf = |index: usize| merkle::leaf(&proposals[index].signed.id(), 0);
+        let folded = vec![leaf(0), leaf(1), merkle::Tree::new(vec![leaf(2), leaf(3)]).unwrap().root()];
+        for (number, (validator, height, signature, _)) in (0u64..).zip(batches).skip(1) {
+            changes.write(Table::Batches, &number.to_be_bytes(), &(validator, height, signature, &folded));
         }
-        store.commit(changes).unwrap();
+        store.commit(&changes).unwrap();
         net.restart(index);
         assert!(net.cores[index].ledger().certificate(3).is_err());
     }

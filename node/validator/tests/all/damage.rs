@@ -9,7 +9,7 @@ use std::{
 
 use fastset_protocol::{Close, Digest};
 use fastset_validator::{
-    store::{DiskStore, Rows, Store, Table},
+    store::{DiskStore, Rows, Table},
     *,
 };
 use rand::{RngExt, SeedableRng};
@@ -41,10 +41,10 @@ fn ask_vote(core: &mut Core, proposal: &Proposal) -> Result<Answer, StoreError> 
     }
 }
 
-/// A hash of all the rows that start-up does not rewrite.
+/// A hash of all the rows.
 fn contents(store: &DiskStore) -> Result<Digest, StoreError> {
     let mut digest = Digest([0; 32]);
-    for table in Table::ALL.into_iter().filter(|table| *table != Table::Pending) {
+    for table in Table::ALL {
         store.scan(table, &[], &mut |key, value| {
             digest = Digest::of_parts(&[&digest.0, key, value]);
             Ok(true)
@@ -70,30 +70,29 @@ impl Stopped {
         let mut core = open_core(&store, &net).unwrap();
         let vote = |core: &mut Core, proposal| assert!(matches!(ask_vote(core, &proposal), Ok(Answer::Vote(_))));
         vote(&mut core, net.propose(1, 0, pay(0, 1)));
-        // A restart gives the first vote a row of its own, which the large messages then push into a sorted file.
-        core = open_core(&store, &net).unwrap();
+        // The large messages push that vote into a sorted file.
         for nonce in 0..6 {
             let claims = format!("{} // {}", pay(4, 1), "x".repeat(200_000));
             vote(&mut core, net.propose(0, nonce, claims.clone()));
             let certificates = vec![net.settle(1..4, 0, nonce, claims)];
             core.handle(&[Request::Work(Work { certificates, ..Work::default() })], NOW_MS).unwrap();
         }
+        // One promise is too large for a copy slot.
+        vote(&mut core, net.propose(4, 0, format!("{} // {}", pay(0, 1), "x".repeat(70_000))));
         let close = Close::sign(&net.network.id(), user(2).address(), 0, 0, &user(2));
         core.handle(&[Request::Close(close)], NOW_MS).unwrap();
         vote(&mut core, net.propose(3, 0, pay(0, 1)));
         let contents = contents(&store).unwrap();
-        for flushed in ["2", "5"] {
-            let current = folder.path().join("store/rows/keyspaces").join(flushed).join("current");
-            while fs::read(&current).unwrap()[0] == 0 {
-                std::thread::yield_now();
-            }
+        while log_files(folder.path()).len() > 1 {
+            std::thread::yield_now();
         }
         drop((core, store));
-        let stopped = Self { contents, rivals: [1, 2, 3].map(|i| net.propose(i, 0, pay(0, 2))).into(), folder, net };
-        // The engine leaves 64 MiB of zeros at the end of a new log, which would only make the copies slow.
-        let log = stopped.folder.path().join(LOG);
-        fs::File::options().write(true).open(&log).unwrap().set_len(used_bytes(&log) + 8 * SECTOR_BYTES).unwrap();
-        stopped
+        Self { contents, rivals: [1, 2, 3, 4].map(|i| net.propose(i, 0, pay(0, 2))).into(), folder, net }
+    }
+
+    /// The one file of its write-ahead log, within its folder.
+    fn log(&self) -> PathBuf {
+        log_files(self.folder.path()).remove(0)
     }
 
     fn copy(&self) -> tempfile::TempDir {
@@ -115,7 +114,28 @@ impl Stopped {
     }
 }
 
-const LOG: &str = "store/rows/0.jnl";
+/// Where the copy slots and the commits start in a file of the write-ahead log.
+const SLOTS: [u64; 2] = [4 << 10, 68 << 10];
+const COMMITS: u64 = 132 << 10;
+
+fn log_files(folder: &Path) -> Vec<PathBuf> {
+    let is_numbered = |path: &PathBuf| path.file_name().unwrap().to_str().unwrap().parse::<u64>().is_ok();
+    paths(folder, Path::new("store/wal")).into_iter().filter(is_numbered).collect()
+}
+
+/// Where each commit of such a file starts, and where the last one ends.
+fn commit_offsets(log: &[u8]) -> Vec<u64> {
+    let next = |&start: &u64| {
+        let length = u64::from_le_bytes(*log.get(start as usize + 16..)?.first_chunk()?);
+        (length > 0).then_some(start + 24 + length)
+    };
+    std::iter::successors(Some(COMMITS), next).collect()
+}
+
+/// Leaves the seal as a power cut may: as it was when the last file of the write-ahead log was begun.
+fn cut_power(folder: &Path) {
+    Damage::ZeroSector { offset: 2 * 4096 }.apply(&folder.join("store/wal/seal"));
+}
 
 fn copy_folder(from: &Path, to: &Path) {
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
@@ -204,87 +224,109 @@ fn damage_to_any_file_is_refused_by_name_or_loses_nothing() {
 }
 
 #[test]
-fn no_flip_in_the_frame_of_a_logged_commit_loses_a_vote_and_the_log_is_left_as_it_was() {
+fn no_damage_to_a_commit_loses_a_vote_even_after_a_power_cut_and_the_log_is_left_as_it_was() {
     let stopped = Stopped::new();
-    let log = fs::read(stopped.folder.path().join(LOG)).unwrap();
-    let ends: Vec<_> = (4..=log.len()).filter(|&end| log[..end].ends_with(b"FJL\x03")).collect();
-    // The head of the last two commits, whose sequence numbers have no checksum, and the end of the one before each.
-    for &start in &ends[ends.len() - 3..ends.len() - 1] {
-        for offset in start as u64 - 13..start as u64 + 33 {
-            survives(&stopped, Path::new(LOG), Damage::Flip { offset, bit: (offset % 8) as u8 });
+    let log = stopped.log();
+    let offsets = commit_offsets(&fs::read(stopped.folder.path().join(&log)).unwrap());
+    let [.., large_vote, close, last_vote, _end] = offsets[..] else { panic!("{offsets:?}") };
+    for (start, has_copy) in [(large_vote, false), (close, true), (last_vote, true)] {
+        let flips = (start..start + 32).step_by(4).map(|offset| Damage::Flip { offset, bit: (offset % 8) as u8 });
+        for damage in flips.chain([Damage::Cut { offset: start + 30 }]) {
+            let copy = stopped.copy();
+            cut_power(copy.path());
+            damage.apply(&copy.path().join(&log));
+            let damaged = fs::read(copy.path().join(&log)).unwrap();
+            let started = stopped.start(copy.path(), &format!("{damage:?}"));
+            assert_eq!(started.is_ok(), has_copy, "{damage:?}");
+            if let Err(error) = started {
+                assert!(error.to_string().contains(&format!("has a broken commit at byte {start}")), "{error}");
+                assert!(fs::read(copy.path().join(&log)).unwrap() == damaged);
+            }
         }
     }
+}
+
+#[test]
+fn a_vote_that_is_too_large_for_a_copy_is_not_taken_for_a_torn_write() {
+    let stopped = Stopped::new();
     let copy = stopped.copy();
-    let damage = Damage::Flip { offset: ends[ends.len() - 2] as u64, bit: 6 };
-    damage.apply(&copy.path().join(LOG));
-    let error = stopped.start(copy.path(), "the last commit").unwrap_err().to_string();
-    assert!(error.contains(&format!("0.jnl has a broken commit at byte {}", ends[ends.len() - 2])), "{error}");
-    damage.apply(&copy.path().join(LOG));
-    stopped.start(copy.path(), "the bit put back").unwrap();
+    let store = open_store(copy.path(), &stopped.net).unwrap();
+    let large = stopped.net.propose(0, 6, format!("{} // {}", pay(4, 1), "x".repeat(70_000)));
+    assert!(matches!(ask_vote(&mut open_core(&store, &stopped.net).unwrap(), &large), Ok(Answer::Vote(_))));
+    drop(store);
+    cut_power(copy.path());
+    let log = copy.path().join(log_files(copy.path()).pop().unwrap());
+    Damage::Cut { offset: COMMITS + 1_000 }.apply(&log);
+    assert!(matches!(open_store(copy.path(), &stopped.net), Err(StoreError::Damaged(_))));
 }
 
 #[test]
 fn a_write_torn_by_a_power_cut_still_starts() {
     let stopped = Stopped::new();
-    let start = used_bytes(&stopped.folder.path().join(LOG));
-    let torn = stopped.copy();
-    let store = open_store(torn.path(), &stopped.net).unwrap();
-    store.commit(vec![(Table::State, b"row".into(), Some(vec![7; 3000].into()))]).unwrap();
-    drop(store);
-    let written = fs::read(torn.path().join(LOG)).unwrap();
-    // Any of the sectors of a write that was never synced may be missing, and the seal has not heard of it.
-    let sectors = start / SECTOR_BYTES..(written.len() as u64).div_ceil(SECTOR_BYTES);
-    for missing in sectors {
-        for is_cut in [false, true] {
-            let mut log = written.clone();
-            let from = (missing * SECTOR_BYTES).max(start) as usize;
-            let to = log.len().min(((missing + 1) * SECTOR_BYTES) as usize);
-            log[from..to].fill(0);
-            log.truncate(if is_cut { from } else { log.len() });
-            let copy = stopped.copy();
-            fs::write(copy.path().join(LOG), log).unwrap();
-            stopped.start(copy.path(), &format!("sector {missing}")).unwrap();
-            stopped.start(copy.path(), "the start after that").unwrap();
+    let before = stopped.copy();
+    let store = open_store(before.path(), &stopped.net).unwrap();
+    let mut core = open_core(&store, &stopped.net).unwrap();
+    while log_files(before.path()).len() > 1 {
+        std::thread::yield_now();
+    }
+    let log = log_files(before.path()).remove(0);
+    let proposal = stopped.net.propose(0, 6, format!("{} // {}", pay(4, 1), "x".repeat(600)));
+    ask_vote(&mut core, &proposal).unwrap();
+    drop((core, store));
+    cut_power(before.path());
+
+    // Of the commit and its copy, any sectors may be missing, and the seal has not heard of it.
+    let written = fs::read(before.path().join(&log)).unwrap();
+    let sectors = (commit_offsets(&written)[1] - COMMITS).div_ceil(SECTOR_BYTES);
+    for missing in 0..1u32 << (2 * sectors) {
+        let copy = tempfile::tempdir().unwrap();
+        copy_folder(before.path(), copy.path());
+        for bit in (0..2 * sectors).filter(|bit| missing & 1 << bit != 0) {
+            let offset = if bit < sectors { COMMITS } else { SLOTS[1] } + bit % sectors * SECTOR_BYTES;
+            Damage::ZeroSector { offset }.apply(&copy.path().join(&log));
+        }
+        let is_one_whole = missing % (1 << sectors) == 0 || missing >> sectors == 0;
+        for _start in 0..2 {
+            let store = open_store(copy.path(), &stopped.net).unwrap();
+            let vote = store.get(Table::Pending, &user(0).address().to_bytes()).unwrap();
+            assert_eq!(vote.is_some(), is_one_whole, "sectors {missing:b}");
+            assert!(is_one_whole || contents(&store) == Ok(stopped.contents));
         }
     }
 }
 
 #[test]
-fn the_last_vote_is_sealed_against_a_power_cut_that_tears_the_seal() {
+fn a_file_that_is_out_of_date_is_noticed() {
     let stopped = Stopped::new();
-    let copy = stopped.copy();
-    let unsynced_record = Damage::ZeroSector { offset: 2 * 4096 };
-    unsynced_record.apply(&copy.path().join("store/seal"));
-    let log = copy.path().join(LOG);
-    Damage::Cut { offset: used_bytes(&log) - 1 }.apply(&log);
-    assert!(matches!(stopped.start(copy.path(), "the last vote"), Err(StoreError::Damaged(_))));
-}
-
-#[test]
-fn a_log_file_may_be_gone_only_once_all_its_rows_are_in_sorted_files() {
-    let folder = tempfile::tempdir().unwrap();
-    let net = Net::new(genesis(4));
-    let rows = folder.path().join("store/rows");
-    let store = open_store(folder.path(), &net).unwrap();
-    let row = |table, key: u32, value: Option<Vec<u8>>| vec![(table, key.to_be_bytes().into(), value.map(Into::into))];
-    store.commit(row(Table::State, 0, Some(vec![1]))).unwrap();
-    store.commit(row(Table::State, 0, None)).unwrap();
-    let mut count = 0;
-    while rows.join("0.jnl").exists() {
-        store.commit(row(Table::Log, count, Some(vec![1; 2 << 20]))).unwrap();
-        count += 1;
+    let later = stopped.copy();
+    let store = open_store(later.path(), &stopped.net).unwrap();
+    let mut core = open_core(&store, &stopped.net).unwrap();
+    while log_files(later.path()).len() > 1 {
+        std::thread::yield_now();
     }
-    store.commit(row(Table::Accounts, 0, Some(vec![1]))).unwrap();
-    drop(store);
-    let store = open_store(folder.path(), &net).unwrap();
-    assert!((0..count).all(|key| store.get(Table::Log, &key.to_be_bytes()).unwrap().is_some()));
-    store.scan(Table::State, &[], &mut |key, _| panic!("the row {key:?} is left")).unwrap();
-    drop(store);
+    let log = log_files(later.path()).remove(0);
+    let log_before_vote = fs::read(later.path().join(&log)).unwrap();
+    ask_vote(&mut core, &stopped.net.propose(0, 6, pay(4, 1))).unwrap();
+    drop((core, store));
 
-    // As if the engine had begun another file, and this one had then been lost.
-    let active = paths(&rows, Path::new("")).into_iter().filter(|path| path.extension() == Some("jnl".as_ref()));
-    active.for_each(|path| fs::remove_file(rows.join(path)).unwrap());
-    fs::write(rows.join("9.jnl"), []).unwrap();
-    let error = open_store(folder.path(), &net).err().unwrap().to_string();
-    assert!(error.contains("a .jnl file is missing"), "{error}");
+    let assert_refused = |put_back: &dyn Fn(&Path)| {
+        let copy = tempfile::tempdir().unwrap();
+        copy_folder(later.path(), copy.path());
+        put_back(copy.path());
+        assert!(matches!(open_store(copy.path(), &stopped.net), Err(StoreError::Damaged(_))));
+    };
+    assert_refused(&|copy| fs::write(copy.join(&log), &log_before_vote).unwrap());
+    assert_refused(&|copy| {
+        _ = fs::copy(stopped.folder.path().join("store/flushed"), copy.join("store/flushed")).unwrap()
+    });
+    assert_refused(&|copy| {
+        let pending = "store/rows/keyspaces/2";
+        fs::remove_dir_all(copy.join(pending)).unwrap();
+        fs::create_dir(copy.join(pending)).unwrap();
+        copy_folder(&stopped.folder.path().join(pending), &copy.join(pending));
+    });
+    assert_refused(&|copy| {
+        cut_power(copy);
+        fs::remove_file(copy.join(&log)).unwrap();
+    });
 }

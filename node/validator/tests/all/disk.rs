@@ -4,9 +4,11 @@ use std::{fs, path::Path, sync::Arc};
 
 use fastset_protocol::{Digest, Network};
 use fastset_validator::{
-    store::{DiskStore, Rows, Store, Table},
+    store::{Changes, DiskStore, MemoryStore, Rows, Store, Table},
     *,
 };
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 use crate::network::*;
 
@@ -24,8 +26,8 @@ fn a_folder_that_is_not_this_validators_is_refused_and_left_alone() {
     assert!(matches!(open(folder, Digest([2; 32]), 0), Err(StoreError::OtherNetwork { .. })));
     assert!(matches!(open(folder, network, 1), Err(StoreError::OtherKeeper { .. })));
     let original = fs::read_to_string(&label).unwrap();
-    fs::write(&label, "format 3\n").unwrap();
-    assert!(matches!(open(folder, network, 0), Err(StoreError::NewerFormat { found: 3, .. })));
+    fs::write(&label, "format 4\n").unwrap();
+    assert!(matches!(open(folder, network, 0), Err(StoreError::NewerFormat { found: 4, .. })));
     fs::write(&label, original).unwrap();
     drop(open(folder, network, 0).unwrap());
     fs::remove_dir_all(folder.join("store/rows")).unwrap();
@@ -55,7 +57,7 @@ async fn a_restarted_validator_remembers_its_vote() {
 fn a_table_shows_only_the_rows_that_were_committed_to_it() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path(), Digest([1; 32]), 0).unwrap();
-    store.commit(Table::ALL.map(|table| (table, b"gone".into(), None)).into()).unwrap();
+    store.commit(&Table::ALL.map(|table| (table, b"gone".into(), None)).into()).unwrap();
     for rows in [&store as &dyn Rows, &*store.snapshot()] {
         assert_eq!(rows.state_page(&[]..&[u8::MAX], 9), Ok(vec![]));
         for table in Table::ALL {
@@ -76,7 +78,7 @@ fn a_snapshot_has_all_of_a_commit_or_none_while_buffers_are_written_out() {
                 let key = count.to_be_bytes();
                 let counter = |table| (table, b"count".into(), Some(key.into()));
                 let bulk = (Table::Log, key.into(), Some(vec![7; 100_000].into()));
-                store.commit(vec![counter(Table::Notes), bulk, counter(Table::State)]).unwrap();
+                store.commit(&[counter(Table::Notes), bulk, counter(Table::State)].into()).unwrap();
             }
         });
         let first = store.snapshot();
@@ -90,4 +92,70 @@ fn a_snapshot_has_all_of_a_commit_or_none_while_buffers_are_written_out() {
             last = (snapshot, count);
         }
     });
+}
+
+fn rows_from(rows: &dyn Rows, table: Table, from: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
+    let mut found = Vec::new();
+    let mut keep = |key: &[u8], value: &[u8]| {
+        found.push((key.to_vec(), value.to_vec()));
+        Ok(true)
+    };
+    rows.scan(table, from, &mut keep).unwrap();
+    found
+}
+
+#[test]
+fn the_disk_store_reads_like_one_in_memory_through_flushes_merges_and_restarts() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut limits = Limits::default();
+    limits.write_buffer_bytes = 1 << 20;
+    let open = || DiskStore::open(folder.path(), Digest([1; 32]), None, &limits).unwrap();
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    let model = MemoryStore::default();
+    let tables = [Table::Pending, Table::Accounts, Table::State];
+    for _restart in 0..4 {
+        let store = open();
+        let mut snapshots = Vec::new();
+        for commit in 0..100u32 {
+            let mut changes = Changes::default();
+            for _ in 0..random.random_range(1..12) {
+                let value = random.random_ratio(2, 3).then_some(commit.to_be_bytes());
+                let key = [0, random.random_range(0..80)];
+                changes.set(tables[random.random_range(0..3)], &key, value.as_ref().map(|value| &value[..]));
+            }
+            // So that a buffer fills about every ten commits.
+            changes.set(Table::Batches, b"ballast", Some(&[7; 100_000]));
+            model.commit(&changes).unwrap();
+            store.commit(&changes).unwrap();
+            snapshots.push((store.snapshot(), model.snapshot()));
+
+            let (stored, expected) = &snapshots[random.random_range(0..snapshots.len())];
+            for table in tables {
+                let key = [0, random.random_range(0..80)];
+                assert_eq!(stored.get(table, &key), expected.get(table, &key));
+                assert_eq!(rows_from(&**stored, table, &key), rows_from(&**expected, table, &key));
+                assert_eq!(rows_from(&store, table, &[]), rows_from(&model, table, &[]));
+            }
+        }
+    }
+    let log_files = fs::read_dir(folder.path().join("store/wal")).unwrap().count();
+    assert!(log_files <= 5, "{log_files} files of the write-ahead log are left");
+}
+
+#[test]
+fn a_store_that_cannot_write_a_buffer_out_takes_no_more_commits_and_loses_none() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut limits = Limits::default();
+    limits.write_buffer_bytes = 1 << 20;
+    let open = || DiskStore::open(folder.path(), Digest([1; 32]), None, &limits).unwrap();
+    let store = open();
+    let obstacle = folder.path().join("store/flushed.new");
+    fs::create_dir(&obstacle).unwrap();
+    let commit = |key: u8| store.commit(&[(Table::Log, [key].into(), Some(vec![7; 1 << 20].into()))].into());
+    let acknowledged = (0..10).take_while(|&key| commit(key).is_ok()).count();
+    assert!((1..=2).contains(&acknowledged), "{acknowledged} full buffers were held in memory");
+    assert!(commit(10).unwrap_err().to_string().contains("flushed"));
+    drop(store);
+    fs::remove_dir(obstacle).unwrap();
+    assert_eq!(rows_from(&open(), Table::Log, &[]).len(), acknowledged);
 }

@@ -3,6 +3,7 @@ mod damage;
 mod disk;
 mod http;
 mod network;
+mod parallel;
 mod resolution;
 mod rounds;
 mod steps;

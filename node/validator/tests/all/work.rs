@@ -10,7 +10,7 @@ use std::{
 
 use fastset_protocol::{Address, Fees, merkle};
 use fastset_validator::{
-    store::{Bytes, Change, MemoryStore, Page, Rows, Store, Table, Visitor, encode, place_key},
+    store::{Bytes, Changes, MemoryStore, Page, Rows, Store, Table, Visitor, encode, place_key},
     *,
 };
 
@@ -41,7 +41,7 @@ fn is_too_dear(answer: Answer) -> bool {
 }
 
 /// The certificate that the first validators would make if they voted without a look.
-fn signed_by_quorum(net: &Net, proposal: &Proposal) -> Arc<Certified> {
+pub fn signed_by_quorum(net: &Net, proposal: &Proposal) -> Arc<Certified> {
     let leaf = merkle::leaf(&proposal.signed.id(), 0);
     let vote = |index| VoteBatch::sign(&net.network.id(), vec![leaf], 0, &validator_key(index)).unwrap();
     let ballots = (0..net.network.committee().quorum()).map(|index| Ballot::in_batch(vote(index), 0).unwrap());
@@ -68,7 +68,7 @@ fn a_certificate_that_an_older_release_left_stuck_settles_on_restart() {
     let key = [b"presettled/", &place_key(stuck.signed.slot().place())[..]].concat();
     let heights: Vec<(u8, u64)> = vec![(0, 0), (1, 0), (2, 0)];
     let row = encode(&(stuck.to_certificate(), heights, Origin::default()));
-    net.stores[1].commit(vec![(Table::Notes, key.clone().into(), Some(row.into()))]).unwrap();
+    net.stores[1].commit(&[(Table::Notes, key.clone().into(), Some(row.into()))].into()).unwrap();
     net.restart(1);
     net.ask(1, Request::Status);
 
@@ -117,7 +117,7 @@ impl Rows for Counting {
 }
 
 impl Store for Counting {
-    fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+    fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
         self.store.commit(changes)
     }
 

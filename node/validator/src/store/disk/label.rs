@@ -1,19 +1,14 @@
 //! The label of a store: its format, its network and its keeper. It is read before anything else is opened.
 
-use std::{
-    fs::{self, File},
-    io::{self, Write},
-    path::Path,
-};
+use std::{fs, io, path::Path};
 
 use fastset_protocol::{Address, Digest};
 
-use super::{damaged, unreadable};
-use crate::StoreError;
+use super::files::{damaged, unreadable, write_whole};
+use crate::store::StoreError;
 
-/// The version of the folder's layout and of every row in it. Format 2 added the seal, the stamps, and pending votes
-/// that are kept without their messages.
-pub(super) const FORMAT: u32 = 2;
+/// The version of the folder's layout and of every row in it.
+pub(super) const FORMAT: u32 = 3;
 
 pub(super) struct Label {
     network: Digest,
@@ -27,13 +22,8 @@ impl Label {
 
     /// Writes the label with the present format, whole or not at all. What `store` held before is made durable first.
     pub(super) fn write(&self, store: &Path) -> io::Result<()> {
-        let draft = store.join("label.new");
-        let mut file = File::create(&draft)?;
-        file.write_all(format!("format {FORMAT}\nnetwork {}\nkeeper {}\n", self.network, self.keeper).as_bytes())?;
-        file.sync_all()?;
-        File::open(store)?.sync_all()?;
-        fs::rename(draft, store.join("label"))?;
-        File::open(store)?.sync_all()
+        let text = format!("format {FORMAT}\nnetwork {}\nkeeper {}\n", self.network, self.keeper);
+        write_whole(&store.join("label"), text.as_bytes())
     }
 
     /// Checks that the store in a data folder has this label, and gives its format.

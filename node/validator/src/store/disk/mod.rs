@@ -1,51 +1,101 @@
-//! The store on disk: an LSM tree (fjall) in a folder that says whose it is.
+//! The store on disk, in a folder that says whose it is.
+//!
+//! A commit is appended to the [write-ahead log](wal) and kept in a [`buffer`]. The store's [own thread](upkeep) writes each full
+//! buffer out to the [`trees`] in one sorted pass. A read looks through the [`layers`] from the newest to the oldest.
 
-mod inspect;
+mod buffer;
+mod files;
 mod label;
+mod layers;
 mod pager;
+mod recovery;
 mod seal;
-mod stamps;
+mod trees;
+mod upgrade;
+mod upkeep;
 mod wal;
-mod writer;
 
 use std::{
-    fmt::Display,
     fs::{self, File, TryLockError},
     io,
     ops::Range,
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
+    thread::JoinHandle,
 };
 
 use fastset_protocol::{Address, Digest};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, Readable};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use self::{
+    files::failed,
     label::Label,
+    layers::{Layer, Layers},
     pager::Pager,
-    seal::Seal,
-    stamps::{STEP_KEY, Stamps, Step},
-    writer::Writer,
+    recovery::{WalSeal, seal_path, sealed_before},
+    trees::{Flushed, Trees},
+    upkeep::Upkeep,
+    wal::{Appender, Start},
 };
-use super::{Bytes, Change, Page, Rows, Store, StoreError, Table, Visitor, decode, listings::Generation};
+use super::{Bytes, Changes, Page, Rows, Store, StoreError, Table, Visitor};
 use crate::Limits;
 
-const TABLE_NAMES: [&str; Table::ALL.len()] =
-    ["notes", "pending", "accounts", "state", "log", "batches", "places", "ids"];
-/// Start-up reads the write-ahead log, so this bounds its time whatever the length of the history.
-const WRITE_AHEAD_BYTES: u64 = 64 << 20;
-const OPEN_FILES: usize = 128;
+/// Commits wait while this many full buffers are in memory. So a slow disk slows the node and does not fill its memory.
+const MAX_FULL_BUFFERS: usize = 2;
+/// The least that [`Limits::write_buffer_bytes`] counts as, and the most.
+const BUFFER_BYTES: Range<u64> = 1 << 20..1 << 30;
 
 /// A store in a folder. It refuses to open if any commit that it acknowledged is damaged or missing.
 pub struct DiskStore {
-    tables: Arc<[Keyspace]>,
     writer: Mutex<Writer>,
-    /// As of the last commit.
-    latest: Mutex<Arc<Snapshot>>,
-    pager: Arc<Pager>,
-    /// Held until the database above has closed.
+    shared: Arc<Shared>,
+    upkeep: Option<JoinHandle<()>>,
+}
+
+struct Writer {
+    store: PathBuf,
+    appender: Appender,
+    seal: WalSeal,
+    full_buffer_bytes: u64,
+}
+
+/// What the store shares with its thread and its snapshots.
+struct Shared {
+    state: Mutex<State>,
+    /// Is notified when a buffer has filled or been written out, and when the store closes or fails.
+    changed: Condvar,
+    pager: Pager,
+    /// Held until every file above has closed.
     _lock: File,
+}
+
+struct State {
+    /// As of the last commit.
+    latest: Arc<Layers>,
+    is_closing: bool,
+    failure: Option<StoreError>,
+}
+
+impl Shared {
+    fn latest(&self) -> Arc<Layers> {
+        self.state.lock().latest.clone()
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Layers)) {
+        change(Arc::make_mut(&mut self.state.lock().latest));
+    }
+
+    fn page(&self, layers: &Layers, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
+        self.pager.page(layers, || self.latest(), range, limit)
+    }
+
+    fn wait_for_room(&self) -> Result<(), StoreError> {
+        let mut state = self.state.lock();
+        let is_full =
+            |state: &mut State| state.failure.is_none() && state.latest.full_buffers().len() >= MAX_FULL_BUFFERS;
+        self.changed.wait_while(&mut state, is_full);
+        state.failure.clone().map_or(Ok(()), Err)
+    }
 }
 
 impl DiskStore {
@@ -63,22 +113,78 @@ impl DiskStore {
             create(folder, &label, limits)?;
         }
         let store = folder.join("store");
-        if label.check(folder)? == 1 {
-            upgrade_format_1(&store, &label, limits)?;
+        let format = label.check(folder)?;
+        if format < label::FORMAT {
+            upgrade::from_format(format, &store, &label, limits)?;
         }
-        let seal_path = store.join("seal");
-        let seal = Seal::open(&seal_path).map_err(unreadable(&seal_path))?;
-        let (seal, sealed) = seal.ok_or_else(|| damaged(&seal_path, "has no record that is whole"))?;
-        let (database, tables, write_buffer_bytes) = reopen(&store.join("rows"), Some(sealed), limits)?;
-        let last_step = tables[Table::Notes as usize].get(STEP_KEY)?.map(|row| decode::<Step>(&row)).transpose()?;
-        let stamps = last_step.unwrap_or_default().after;
-        let mut writer = Writer { database, tables: tables.clone(), seal, stamps, write_buffer_bytes };
-        // The last run may have ended between a commit and its seal, and this one will answer for that commit.
-        writer.sync_seal()?;
-        let pager = Arc::new(Pager::new(tables[Table::State as usize].clone()));
-        let latest = Mutex::new(Snapshot::between_commits(&writer, &pager));
-        Ok(Self { tables, latest, writer: Mutex::new(writer), pager, _lock: lock })
+        let opened = Self::recover(&store, lock, limits)?;
+        upgrade::finish(&store, &opened)?;
+        Ok(opened)
     }
+
+    /// Each run appends to a new file of the write-ahead log, so a torn write is never built on.
+    fn recover(store: &Path, lock: File, limits: &Limits) -> Result<Self, StoreError> {
+        let flushed = Flushed::read(store)?;
+        let (mut seal, sealed) = WalSeal::open(&seal_path(store))?;
+        let mut buffers = recovery::replay(store, flushed.up_to, sealed)?;
+        let trees = Arc::new(Trees::open(store, &flushed, limits)?);
+        recovery::delete_before(store, flushed.up_to)?;
+        let start = buffers.first().map_or(flushed.up_to, |newest| newest.end);
+        let appender = start_file(store, start, &mut seal).map_err(failed(store))?;
+        buffers.insert(0, empty_layer(&appender));
+
+        let pin = Arc::new(trees.sequence_number());
+        let pins = [Arc::downgrade(&pin)].into();
+        let latest = Arc::new(Layers { buffers, trees: trees.clone(), pin, generation: 0 });
+        let state = Mutex::new(State { latest, is_closing: false, failure: None });
+        let shared = Arc::new(Shared { state, changed: Condvar::new(), pager: Pager::default(), _lock: lock });
+        let seal_file = File::options().write(true).open(seal_path(store)).map_err(failed(store))?;
+        let upkeep = Upkeep { store: store.to_owned(), shared: shared.clone(), trees, seal: seal_file, pins };
+        let upkeep = std::thread::Builder::new().name("store".into()).spawn(|| upkeep.run()).map_err(failed(store))?;
+        let full_buffer_bytes = limits.write_buffer_bytes.clamp(BUFFER_BYTES.start, BUFFER_BYTES.end);
+        let writer = Mutex::new(Writer { store: store.to_owned(), appender, seal, full_buffer_bytes });
+        Ok(Self { writer, shared, upkeep: Some(upkeep) })
+    }
+
+    fn append(&self, writer: &mut Writer, changes: &Changes) -> io::Result<()> {
+        let commit = writer.appender.append(changes)?;
+        let end = writer.appender.next();
+        writer.seal.write(sealed_before(end))?;
+        let buffer = self.shared.latest().buffers[0].buffer.clone();
+        self.shared.pager.commit(changes, |generation| {
+            buffer.add(commit);
+            let open = Layer { extent: buffer.extent(), buffer: buffer.clone(), end };
+            self.shared.update(|layers| {
+                layers.buffers[0] = open;
+                layers.generation = generation;
+            });
+        });
+        if buffer.largest_table_bytes() >= writer.full_buffer_bytes {
+            writer.appender = start_file(&writer.store, end, &mut writer.seal)?;
+            self.shared.update(|layers| layers.buffers.insert(0, empty_layer(&writer.appender)));
+            self.shared.changed.notify_all();
+        }
+        Ok(())
+    }
+}
+
+impl Drop for DiskStore {
+    fn drop(&mut self) {
+        self.shared.state.lock().is_closing = true;
+        self.shared.changed.notify_all();
+        drop(self.upkeep.take().map(JoinHandle::join));
+    }
+}
+
+/// The seal knows of a file before any commit is in it, so the file cannot go missing unnoticed.
+fn start_file(store: &Path, start: Start, seal: &mut WalSeal) -> io::Result<Appender> {
+    let appender = Appender::create(store, start)?;
+    seal.write_and_sync(sealed_before(appender.next()))?;
+    Ok(appender)
+}
+
+fn empty_layer(appender: &Appender) -> Layer {
+    Layer { buffer: Arc::default(), extent: Default::default(), end: appender.next() }
 }
 
 fn lock(folder: &Path) -> Result<File, StoreError> {
@@ -97,179 +203,61 @@ fn create(folder: &Path, label: &Label, limits: &Limits) -> Result<(), StoreErro
     if unfinished.exists() {
         fs::remove_dir_all(&unfinished).map_err(failed(folder))?;
     }
-    drop(open_tables(&open_database(&unfinished.join("rows"), limits)?, limits)?);
+    fs::create_dir_all(trees::folder(&unfinished, Table::Notes)).map_err(failed(folder))?;
+    recovery::create(&unfinished, label, limits)?;
     let publish = || {
-        Seal::create(&unfinished.join("seal"))?;
-        label.write(&unfinished)?;
+        // Every folder on the way to a tree must survive a loss of power: those in the store, its own, and the next.
+        let notes = trees::folder(&unfinished, Table::Notes);
+        notes.ancestors().take(3).try_for_each(|folder| File::open(folder)?.sync_all())?;
         fs::rename(&unfinished, folder.join("store"))?;
-        // The store's name, and its folder's own name, must both survive a loss of power.
         folder.canonicalize()?.ancestors().take(2).try_for_each(|folder| File::open(folder)?.sync_all())
     };
     publish().map_err(failed(folder))
 }
 
-/// Commits of format 1 have no stamps, so they are moved out of the write-ahead log, where their loss would not show.
-/// Until the label changes, the store is still one of format 1.
-fn upgrade_format_1(store: &Path, label: &Label, limits: &Limits) -> Result<(), StoreError> {
-    let (database, tables, _) = reopen(&store.join("rows"), None, limits)?;
-    writer::flush(&database, &tables)?;
-    Seal::create(&store.join("seal")).and_then(|()| label.write(store)).map_err(failed(store))?;
-    tracing::info!(store = %store.display(), format = label::FORMAT, "upgraded the store");
-    Ok(())
-}
-
-/// Opens an engine that exists, once its files have passed inspection. It also gives the size of a full buffer.
-fn reopen(
-    rows: &Path,
-    sealed: Option<Stamps>,
-    limits: &Limits,
-) -> Result<(Database, Arc<[Keyspace]>, u64), StoreError> {
-    let write_buffer_bytes = inspect::inspect(rows, sealed)?;
-    // The engine's own lock file holds nothing, but must be there.
-    File::options().create(true).append(true).open(rows.join("lock")).map_err(failed(rows))?;
-    let database = open_database(rows, limits)?;
-    if let Some(lost) = TABLE_NAMES.iter().find(|name| !database.keyspace_exists(name)) {
-        return Err(damaged(rows, format_args!("has lost the table `{lost}`")));
-    }
-    let tables = open_tables(&database, limits)?;
-    Ok((database, tables, write_buffer_bytes))
-}
-
-fn open_database(rows: &Path, limits: &Limits) -> Result<Database, StoreError> {
-    let builder = Database::builder(rows)
-        .cache_size(limits.block_cache_bytes)
-        .max_journaling_size(WRITE_AHEAD_BYTES)
-        .max_cached_files(Some(OPEN_FILES))
-        // With more, fjall's first worker spins, handing compactions back to the queue while the others are busy.
-        .worker_threads(1)
-        // The large rows are hashes and signatures, which do not compress.
-        .journal_compression(fjall::CompressionType::None);
-    Ok(builder.open()?)
-}
-
-/// Opens the tables, and creates any that is missing.
-fn open_tables(database: &Database, limits: &Limits) -> Result<Arc<[Keyspace]>, StoreError> {
-    let options = || KeyspaceCreateOptions::default().max_memtable_size(limits.write_buffer_bytes.max(1 << 20));
-    Ok(TABLE_NAMES.iter().map(|name| database.keyspace(name, options)).collect::<Result<_, _>>()?)
-}
-
-/// The engine numbers its keyspaces from 1, in the order of their creation.
-fn keyspace_id(table: Table) -> u64 {
-    table as u64 + 1
-}
-
-fn failed(path: &Path) -> impl Fn(io::Error) -> StoreError {
-    move |error| StoreError::Io(format!("{}: {error}", path.display()))
-}
-
-/// For a file that must be there.
-fn unreadable(path: &Path) -> impl Fn(io::Error) -> StoreError {
-    move |error| match error.kind() {
-        io::ErrorKind::NotFound => damaged(path, "is missing"),
-        _ => failed(path)(error),
-    }
-}
-
-fn damaged(path: &Path, what: impl Display) -> StoreError {
-    StoreError::Damaged(format!("{} {what}", path.display()))
-}
-
-/// Names the files behind a read that failed.
-fn unread(table: &Keyspace) -> impl Fn(fjall::Error) -> StoreError {
-    move |error| {
-        let files = table.path().join("tables");
-        match StoreError::from(error) {
-            StoreError::Damaged(why) => damaged(&files, format_args!("has a block that cannot be read ({why})")),
-            other => StoreError::Io(format!("{}: {other}", files.display())),
-        }
-    }
-}
-
-impl From<fjall::Error> for StoreError {
-    fn from(error: fjall::Error) -> Self {
-        match error {
-            fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => Self::Io(error.to_string()),
-            fjall::Error::Poisoned => {
-                Self::Io("work in the background failed: the disk may be full, or a file damaged".into())
-            }
-            other => Self::Damaged(other.to_string()),
-        }
-    }
-}
-
-/// Visits the rows, but for the store's own record of its last step.
-fn visit_all(table: &Keyspace, rows: fjall::Iter, visit: Visitor) -> Result<(), StoreError> {
-    for row in rows {
-        let (key, value) = row.into_inner().map_err(unread(table))?;
-        if key != STEP_KEY && !visit(&key, &value)? {
-            break;
-        }
-    }
-    Ok(())
-}
-
 impl Rows for DiskStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let table = &self.tables[table as usize];
-        table.get(key).map_err(unread(table))
+        self.shared.latest().get(table, key)
     }
 
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError> {
-        let table = &self.tables[table as usize];
-        visit_all(table, table.range(from..), visit)
+        self.shared.latest().scan(table, from, None, visit)
     }
 
     fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
-        self.pager.page(None, range, limit)
+        self.shared.page(&self.shared.latest(), range, limit)
     }
 }
 
 impl Store for DiskStore {
-    fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+    fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
         let mut writer = self.writer.lock();
-        self.pager.commit(changes, |changes| writer.commit(changes))?;
-        *self.latest.lock() = Snapshot::between_commits(&writer, &self.pager);
-        Ok(())
-    }
-
-    fn seal(&self) -> Result<(), StoreError> {
-        self.writer.lock().sync_seal()
+        self.shared.wait_for_room()?;
+        // After a failed write or sync nobody knows what the file holds, so nothing more may be built on it.
+        let appended = self.append(&mut writer, changes).map_err(failed(&wal::folder(&writer.store)));
+        appended.inspect_err(|error| self.shared.state.lock().failure = Some(error.clone()))
     }
 
     fn snapshot(&self) -> Arc<dyn Rows> {
-        self.latest.lock().clone()
+        Arc::new(Snapshot { layers: self.shared.latest(), shared: self.shared.clone() })
     }
 }
 
 struct Snapshot {
-    instant: fjall::Snapshot,
-    tables: Arc<[Keyspace]>,
-    pager: Arc<Pager>,
-    generation: Generation,
-}
-
-impl Snapshot {
-    /// A flush can raise the engine's visible sequence number past a commit that is under way. A snapshot taken then
-    /// would gain that commit's rows one by one. So only the holder of the writer takes one.
-    fn between_commits(writer: &Writer, pager: &Arc<Pager>) -> Arc<Self> {
-        let generation = pager.generation();
-        let instant = writer.database.snapshot();
-        Arc::new(Self { instant, tables: writer.tables.clone(), pager: pager.clone(), generation })
-    }
+    layers: Arc<Layers>,
+    shared: Arc<Shared>,
 }
 
 impl Rows for Snapshot {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let table = &self.tables[table as usize];
-        self.instant.get(table, key).map_err(unread(table))
+        self.layers.get(table, key)
     }
 
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError> {
-        let table = &self.tables[table as usize];
-        visit_all(table, self.instant.range(table, from..), visit)
+        self.layers.scan(table, from, None, visit)
     }
 
     fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
-        self.pager.page(Some((&self.instant, self.generation)), range, limit)
+        self.shared.page(&self.layers, range, limit)
     }
 }

@@ -5,16 +5,16 @@
 
 use std::{
     ops::Range,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use fjall::{Keyspace, Readable};
 use parking_lot::Mutex;
 
-use super::{unread, visit_all};
+use super::layers::Layers;
 use crate::store::{
-    Bytes, Change, Page, StoreError, Table,
-    listings::{Generation, LATEST, Listings, Source, bounds},
+    Changes, Page, StoreError, Table,
+    listings::{Generation, Listings},
 };
 
 /// What SETL charges for a page, for each of its rows, and for each of their bytes. A page that takes longer is slow.
@@ -22,148 +22,84 @@ const PAGE_TIME: Duration = Duration::from_micros(50);
 const ROW_TIME: Duration = Duration::from_nanos(1_500);
 const BYTE_TIME: Duration = Duration::from_nanos(1);
 
+#[derive(Default)]
 pub(super) struct Pager {
-    table: Keyspace,
     listings: Listings,
-    /// Held during a commit, and while a page is read to be listed.
+    /// Held while a commit becomes visible, and while a page is read to be listed.
     still: Mutex<()>,
 }
 
-/// The table as it is now, or as a snapshot has it.
-struct View<'a> {
-    table: &'a Keyspace,
-    snapshot: Option<&'a fjall::Snapshot>,
-}
-
-impl Source for View<'_> {
-    fn look_up(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let row = self.snapshot.map_or_else(|| self.table.get(key), |snapshot| snapshot.get(self.table, key));
-        row.map_err(unread(self.table))
-    }
-
-    fn walk(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
-        let rows = match self.snapshot {
-            Some(snapshot) => snapshot.range::<&[u8], _>(self.table, bounds(range)),
-            None => self.table.range::<&[u8], _>(bounds(range)),
-        };
-        let mut page = Page::new();
-        if limit > 0 {
-            visit_all(self.table, rows, &mut |key, value| {
-                page.push((key.to_vec(), value.to_vec()));
-                Ok(page.len() < limit)
-            })?;
-        }
-        Ok(page)
-    }
-}
-
 impl Pager {
-    pub(super) fn new(table: Keyspace) -> Self {
-        Self { table, listings: Listings::default(), still: Mutex::new(()) }
-    }
-
-    /// Read it before a snapshot is taken.
-    pub(super) fn generation(&self) -> Generation {
-        self.listings.generation()
-    }
-
-    /// The first `limit` rows in this range, as they are now or in a snapshot.
+    /// The first `limit` rows in this range of `layers`.
     pub(super) fn page(
         &self,
-        snapshot: Option<(&fjall::Snapshot, Generation)>,
+        layers: &Layers,
+        latest: impl FnOnce() -> Arc<Layers>,
         range: Range<&[u8]>,
         limit: usize,
     ) -> Result<Page, StoreError> {
-        let (page, waste) = self.timed_page(snapshot, range.clone(), limit)?;
+        let (page, waste) = self.timed_page(layers, range.clone(), limit)?;
         if !waste.is_zero() {
-            self.list_if_slow(range, limit)?;
+            // It is read again, from the latest rows. One that only waited for the disk or a processor is quick now.
+            let _still = self.still.lock();
+            let (latest_page, waste) = self.timed_page(&latest(), range.clone(), limit)?;
+            if !waste.is_zero() {
+                self.listings.learn(range, limit, &latest_page, waste.as_nanos().try_into().unwrap_or(u64::MAX));
+            }
         }
         Ok(page)
     }
 
-    /// Reads the page again, from the latest rows. One that only waited for the disk or a processor is quick this time.
-    fn list_if_slow(&self, range: Range<&[u8]>, limit: usize) -> Result<(), StoreError> {
-        let _still = self.still.lock();
-        let (page, waste) = self.timed_page(None, range.clone(), limit)?;
-        if !waste.is_zero() {
-            self.listings.learn(range, limit, &page, waste.as_nanos().try_into().unwrap_or(u64::MAX));
-        }
-        Ok(())
-    }
-
     /// A page, and how much longer it took than it is charged for.
-    fn timed_page(
-        &self,
-        snapshot: Option<(&fjall::Snapshot, Generation)>,
-        range: Range<&[u8]>,
-        limit: usize,
-    ) -> Result<(Page, Duration), StoreError> {
-        let view = View { table: &self.table, snapshot: snapshot.map(|(snapshot, _)| snapshot) };
-        let generation = snapshot.map_or(LATEST, |(_, generation)| generation);
+    fn timed_page(&self, layers: &Layers, range: Range<&[u8]>, limit: usize) -> Result<(Page, Duration), StoreError> {
         let start = Instant::now();
-        let page = self.listings.page(&view, generation, range, limit)?;
+        let page = self.listings.page(layers, layers.generation, range, limit)?;
         let charged = page.iter().map(|(_, value)| ROW_TIME + BYTE_TIME * value.len() as u32).sum::<Duration>();
         Ok((page, start.elapsed().saturating_sub(PAGE_TIME + charged)))
     }
 
-    /// Has `write` make the changes, and keeps the lists true.
-    pub(super) fn commit(
-        &self,
-        changes: Vec<Change>,
-        write: impl FnOnce(Vec<Change>) -> Result<(), StoreError>,
-    ) -> Result<(), StoreError> {
-        let _still = self.still.lock();
-        let mut removed = Vec::new();
-        if !self.listings.is_empty() {
-            let rows = || changes.iter().filter(|(table, ..)| *table == Table::State);
-            self.listings.writing(rows().filter(|(.., value)| value.is_some()).map(|(_, key, _)| &**key));
-            removed.extend(rows().filter(|(.., value)| value.is_none()).map(|(_, key, _)| key.clone()));
+    /// Brings the lists up to date with a commit, and has `publish` make it visible as this generation.
+    pub(super) fn commit(&self, changes: &Changes, publish: impl FnOnce(Generation)) {
+        if changes.rows(Table::State).next().is_none() {
+            return publish(self.listings.generation());
         }
-        write(changes)?;
-        self.listings.changed(removed.iter().map(|key| &**key));
-        Ok(())
+        let _still = self.still.lock();
+        self.listings.commit(changes.rows(Table::State));
+        publish(self.listings.generation());
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use fjall::{Database, KeyspaceCreateOptions};
+    use fastset_protocol::Digest;
 
     use super::*;
+    use crate::{
+        Limits,
+        store::{DiskStore, Rows, Store},
+    };
 
     #[test]
     fn a_stretch_of_removed_rows_is_listed_and_its_list_follows_later_commits() {
         let folder = tempfile::tempdir().unwrap();
-        let database = Database::builder(folder.path()).open().unwrap();
-        let table = database.keyspace("state", KeyspaceCreateOptions::default).unwrap();
-        let pager = Pager::new(table.clone());
+        let store = DiskStore::open(folder.path(), Digest([0; 32]), None, &Limits::default()).unwrap();
         let key = |index: u16| [&[0], &index.to_be_bytes()[..]].concat();
-        let set = |indexes: Range<u16>, value: Option<&str>| {
-            let changes = indexes.map(|index| (Table::State, key(index).into(), value.map(Into::into))).collect();
-            let write = |changes: Vec<Change>| {
-                let mut batch = database.batch();
-                for (_, key, value) in changes {
-                    match value {
-                        Some(value) => batch.insert(&table, key, value),
-                        None => batch.remove(&table, key),
-                    }
-                }
-                Ok(batch.commit()?)
-            };
-            pager.commit(changes, write).unwrap();
+        let set = |indexes: Range<u16>, value: Option<&[u8]>| {
+            let mut changes = Changes::default();
+            indexes.for_each(|index| changes.set(Table::State, &key(index), value));
+            store.commit(&changes).unwrap();
         };
         let keys =
-            |snapshot| Vec::from_iter(pager.page(snapshot, &[0]..&[1], 64).unwrap().into_iter().map(|row| row.0));
-        set(0..20_001, Some("row"));
+            |rows: &dyn Rows| Vec::from_iter(rows.state_page(&[0]..&[1], 64).unwrap().into_iter().map(|row| row.0));
+        set(0..20_001, Some(b"row"));
         set(0..20_000, None);
-        let generation = pager.generation();
-        let before = database.snapshot();
-        assert_eq!(keys(Some((&before, generation))), [key(20_000)]);
-        assert!(!pager.listings.is_empty());
+        let before = store.snapshot();
+        assert_eq!(keys(&*before), [key(20_000)]);
+        assert!(!store.shared.pager.listings.is_empty());
 
-        set(7..8, Some("row"));
+        set(7..8, Some(b"row"));
         set(20_000..20_001, None);
-        assert_eq!(keys(None), [key(7)]);
-        assert_eq!(keys(Some((&before, generation))), [key(20_000)]);
+        assert_eq!(keys(&store), [key(7)]);
+        assert_eq!(keys(&*before), [key(20_000)]);
     }
 }

@@ -1,9 +1,9 @@
-//! Stamps tell how far each table has got, so that a commit which has gone missing is noticed.
+//! In format 2, stamps tell how far each table has got, so that a commit which has gone missing is noticed.
 //!
 //! A commit's stamp is one more than the engine's sequence number just before it. So stamps rise with each commit, 0
 //! stands for none, and a table holds a commit just if its highest sequence number, plus one, reaches that stamp.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use crate::store::Table;
 
@@ -11,11 +11,11 @@ use crate::store::Table;
 pub(super) const STEP_KEY: &[u8] = b"\xfe\xfestep";
 
 /// For each table, the stamp of the last commit that changed it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 pub(super) struct Stamps(pub [u64; Table::ALL.len()]);
 
 /// What one commit builds on, and what it leaves.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
 pub(super) struct Step {
     pub before: Stamps,
     pub after: Stamps,

@@ -6,10 +6,12 @@ use fastset_protocol::{Digest, Report, Verification};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Place, Replica, Signed, StoreError,
-    store::{Table, decode, decode_start, encode},
+    message::Signed,
+    store::{Changes, StoreError, Table, decode, decode_start},
 };
 
+/// What a pending costs to hold, or one of its votes or reports, beyond its messages.
+const OVERHEAD_BYTES: usize = 512;
 /// No fee is paid before a message settles, so the messages of earlier rounds are kept only within this size.
 const EARLIER_MESSAGES_BYTES: usize = 8 << 10;
 
@@ -18,45 +20,45 @@ pub(crate) struct Pending {
     /// The last round that it has promised not to vote in.
     pub closed: Option<u32>,
     /// Its latest votes, in rising order of round.
-    pub votes: Vec<Cast>,
+    pub votes: Vec<VotedMessage>,
     /// The reports that justified its last vote. A faulty validator may never repeat its own, so they are handed on.
     pub reports: Vec<Report>,
     /// Its votes before those. If there are any, they follow the other fields in the row.
     ///
     /// No recovery needs their messages: `reports` exclude from their rounds every message but that of the last vote.
     #[serde(skip)]
-    earlier_votes: Vec<Promise>,
+    earlier_votes: Vec<OwnVote>,
 }
 
 /// A vote, with the message that it is for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Cast {
+pub(crate) struct VotedMessage {
     pub round: u32,
     pub signed: Arc<Signed>,
     pub verifiers: Vec<Verification>,
     pub found_valid: bool,
-    pub receipt: Receipt,
+    pub position: BatchPosition,
 }
 
 /// A vote, without its message.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Promise {
+pub(crate) struct OwnVote {
     pub round: u32,
     pub id: Digest,
     found_valid: bool,
-    pub receipt: Receipt,
+    pub position: BatchPosition,
 }
 
 /// Where a vote is in this validator's stored batches.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Receipt {
+pub(crate) struct BatchPosition {
     pub batch: u64,
     pub index: u32,
 }
 
-impl Cast {
-    pub(super) fn promise(&self) -> Promise {
-        Promise { round: self.round, id: self.signed.id(), found_valid: self.found_valid, receipt: self.receipt }
+impl VotedMessage {
+    pub(crate) fn vote(&self) -> OwnVote {
+        OwnVote { round: self.round, id: self.signed.id(), found_valid: self.found_valid, position: self.position }
     }
 
     fn message_bytes(&self) -> usize {
@@ -65,15 +67,8 @@ impl Cast {
 }
 
 impl Pending {
-    /// What is pending in this place. Only a lane's next nonce can have anything.
-    pub(crate) fn load(replica: &Replica, (lane, nonce): Place) -> Result<Self, StoreError> {
-        if nonce != replica.account(&lane)?.nonce || !replica.books.may_be_pending(&lane) {
-            return Ok(Self::default());
-        }
-        let row = replica.books.draft.get(Table::Pending, &lane.to_bytes())?;
-        replica.books.set_may_be_pending(&lane, row.is_some());
-        let Some(row) = row else { return Ok(Self::default()) };
-        let (mut pending, rest) = decode_start::<Self>(&row)?;
+    pub(super) fn decode(row: &[u8]) -> Result<Self, StoreError> {
+        let (mut pending, rest) = decode_start::<Self>(row)?;
         if !rest.is_empty() {
             pending.earlier_votes = decode(rest)?;
         }
@@ -82,18 +77,25 @@ impl Pending {
         Ok(pending)
     }
 
-    pub(super) fn save(&self, replica: &mut Replica, (lane, _): Place) {
-        let mut row = encode(self);
-        if !self.earlier_votes.is_empty() {
-            row.extend(encode(&self.earlier_votes));
+    pub(super) fn write(&self, changes: &mut Changes, key: &[u8]) {
+        changes.holds_promise = true;
+        if self.earlier_votes.is_empty() {
+            changes.write(Table::Pending, key, self);
+        } else {
+            changes.write(Table::Pending, key, &(self, &self.earlier_votes));
         }
-        replica.books.draft.set(Table::Pending, &lane.to_bytes(), Some(row.into()));
-        replica.books.set_may_be_pending(&lane, true);
+    }
+
+    pub(super) fn weight_bytes(&self) -> usize {
+        let reported: usize = self.reports.iter().map(|report| 1 + report.votes.len()).sum();
+        let messages: usize = self.votes.iter().map(VotedMessage::message_bytes).sum();
+        (1 + self.votes.len() + reported) * OVERHEAD_BYTES + messages
     }
 
     /// Adds a vote of a later round than all the others, and the reports that allow it.
-    pub(super) fn add_vote(&mut self, cast: Cast, reports: &[Report]) {
-        self.votes.push(cast);
+    pub(crate) fn add_vote(&mut self, voted: VotedMessage, reports: &[Report]) {
+        self.votes.reserve_exact(1);
+        self.votes.push(voted);
         self.drop_earlier_messages();
         self.reports.clear();
         for report in reports {
@@ -106,27 +108,27 @@ impl Pending {
 
     fn drop_earlier_messages(&mut self) {
         while let [earlier @ .., _last] = &self.votes[..]
-            && earlier.iter().map(Cast::message_bytes).sum::<usize>() > EARLIER_MESSAGES_BYTES
+            && earlier.iter().map(VotedMessage::message_bytes).sum::<usize>() > EARLIER_MESSAGES_BYTES
         {
-            self.earlier_votes.push(self.votes.remove(0).promise());
+            self.earlier_votes.push(self.votes.remove(0).vote());
         }
     }
 
     /// Every vote, in rising order of round.
-    pub(super) fn promises(&self) -> impl Iterator<Item = Promise> {
-        self.earlier_votes.iter().copied().chain(self.votes.iter().map(Cast::promise))
+    pub(crate) fn own_votes(&self) -> impl Iterator<Item = OwnVote> {
+        self.earlier_votes.iter().copied().chain(self.votes.iter().map(VotedMessage::vote))
     }
 
     pub(crate) fn found_valid(&self, id: &Digest) -> bool {
-        self.promises().any(|promise| promise.found_valid && promise.id == *id)
+        self.own_votes().any(|vote| vote.found_valid && vote.id == *id)
     }
 
-    pub(super) fn vote_for(&self, id: &Digest, round: u32) -> Option<Promise> {
-        self.promises().find(|promise| promise.round == round && promise.id == *id)
+    pub(crate) fn vote_for(&self, id: &Digest, round: u32) -> Option<OwnVote> {
+        self.own_votes().find(|vote| vote.round == round && vote.id == *id)
     }
 
     /// Why no new vote may be cast in this round, if none may.
-    pub(super) fn obstacle(&self, round: u32) -> Option<String> {
+    pub(crate) fn obstacle(&self, round: u32) -> Option<String> {
         if let Some(closed) = self.closed.filter(|&closed| closed >= round) {
             return Some(format!("round {closed} of this nonce is closed: finish the recovery"));
         }

@@ -1,4 +1,4 @@
-//! Checking the engine's files before the engine opens them.
+//! Checking the files of format 1 or 2 before fjall, their engine, opens them.
 //!
 //! fjall mends what it finds, in silence: it cuts its write-ahead log at the first entry that it cannot read, and
 //! deletes a keyspace that has lost its `current` file. Either can drop a vote. So it is given only files that hold
@@ -10,41 +10,39 @@ use std::{
 };
 
 use lsm_tree::{AbstractTree, AnyTree};
-use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
-    TABLE_NAMES, damaged, keyspace_id,
+    CATALOGUE_ID, TABLE_NAMES,
+    fjall_log::{self, Commit},
     stamps::Stamps,
-    unreadable,
-    wal::{self, Commit},
 };
-use crate::{StoreError, store::Table};
+use crate::store::{
+    StoreError, Table,
+    disk::{
+        files::{damaged, unreadable},
+        trees::{self, CHECKED_WHOLE, check_whole, keyspace_id},
+    },
+};
 
-/// The keyspace in which the engine lists the others, with their settings.
-const CATALOGUE_ID: u64 = 0;
-/// The files of these tables are small, and are checked whole. In the others, each block is checked when it is read.
-const CHECKED_WHOLE: [Table; 2] = [Table::Notes, Table::Pending];
 /// Between a commit's stamp and its sequence number, only a few flushes and compactions can take numbers.
 const MAX_SKIPPED_NUMBERS: u64 = 1 << 20;
 /// No store gets this far, and the engine panics at 2^63.
 const MAX_SEQUENCE_NUMBER: u64 = 1 << 56;
 
 /// Checks the engine's folder, and cuts off any write that was torn. `sealed` is none for a store of format 1.
-///
-/// It gives the size at which the engine asks for a table's buffer to be written out.
-pub(super) fn inspect(rows: &Path, sealed: Option<Stamps>) -> Result<u64, StoreError> {
+pub(super) fn inspect(store: &Path, sealed: Option<Stamps>) -> Result<(), StoreError> {
+    let rows = &store.join("rows");
     // Without this file the engine would start afresh.
     let version = rows.join("version");
-    if fs::read(&version).map_err(unreadable(&version))? != wal::MAGIC {
+    if fs::read(&version).map_err(unreadable(&version))? != fjall_log::MAGIC {
         return Err(damaged(&version, "does not give the engine's format"));
     }
-    let catalogue = open_keyspace(rows, CATALOGUE_ID)?;
-    check_table_files(&catalogue)?;
+    check_whole(&open_keyspace(store, CATALOGUE_ID)?)?;
     let mut flushed = Stamps::default();
     for table in Table::ALL {
-        let tree = open_keyspace(rows, keyspace_id(table))?;
+        let tree = open_keyspace(store, keyspace_id(table))?;
         if CHECKED_WHOLE.contains(&table) {
-            check_table_files(&tree)?;
+            check_whole(&tree)?;
         }
         flushed.0[table as usize] = tree.get_highest_persisted_seqno().map_or(0, |number| number + 1);
     }
@@ -53,47 +51,13 @@ pub(super) fn inspect(rows: &Path, sealed: Option<Stamps>) -> Result<u64, StoreE
         replay.read(path, sealed.is_some())?;
     }
     replay.require(&sealed.unwrap_or_default())?;
-    replay.cut_broken_ends()?;
-    write_buffer_bytes(&catalogue).ok_or_else(|| damaged(&keyspace_folder(rows, CATALOGUE_ID), "has lost its settings"))
+    replay.cut_broken_ends()
 }
 
-fn keyspace_folder(rows: &Path, id: u64) -> PathBuf {
-    rows.join("keyspaces").join(id.to_string())
-}
-
-/// Opens the sorted files of one keyspace. `current` holds the number of the manifest that lists them, and a checksum
-/// of it, which the engine writes and never reads.
-fn open_keyspace(rows: &Path, id: u64) -> Result<AnyTree, StoreError> {
-    let folder = keyspace_folder(rows, id);
-    let current_path = folder.join("current");
-    let current = fs::read(&current_path).map_err(unreadable(&current_path))?;
-    let (number, checksum) = current.split_first_chunk().ok_or_else(|| damaged(&current_path, "is cut short"))?;
-    let manifest_path = folder.join(format!("v{}", u64::from_le_bytes(*number)));
-    let manifest = fs::read(&manifest_path).map_err(unreadable(&manifest_path))?;
-    if !checksum.starts_with(&xxh3_128(&manifest).to_le_bytes()) {
-        return Err(damaged(&manifest_path, "does not match its checksum in `current`"));
-    }
-    let tables = folder.join("tables");
-    lsm_tree::Config::new(&folder, Default::default(), Default::default()).open().map_err(|error| match error {
-        lsm_tree::Error::Unrecoverable => damaged(&tables, "has lost a file, or has one that does not belong"),
-        other => damaged(&tables, format_args!("has a file that cannot be read ({other})")),
-    })
-}
-
-fn check_table_files(tree: &AnyTree) -> Result<(), StoreError> {
-    for table in tree.current_version().iter_tables() {
-        if xxh3_128(&fs::read(&*table.path).map_err(unreadable(&table.path))?) != table.checksum().into_u128() {
-            return Err(damaged(&table.path, "does not match its checksum"));
-        }
-    }
-    Ok(())
-}
-
-/// The engine keeps the setting with which the tables were created, and has no function that tells it.
-fn write_buffer_bytes(catalogue: &AnyTree) -> Option<u64> {
-    let key = [&b"c"[..], &keyspace_id(Table::Notes).to_be_bytes(), b"max_memtable_size"].concat();
-    let value = catalogue.get(key, lsm_tree::SeqNo::MAX).ok()??;
-    Some(u64::from_le_bytes(*value.first_chunk()?))
+fn open_keyspace(store: &Path, id: u64) -> Result<AnyTree, StoreError> {
+    let folder = trees::keyspace_folder(store, id);
+    trees::check_manifest(&folder)?;
+    trees::open_tree(lsm_tree::Config::new(folder, Default::default(), Default::default()))
 }
 
 /// The files of the write-ahead log, oldest first.
@@ -125,9 +89,9 @@ struct Replay<'a> {
 
 impl Replay<'_> {
     fn read(&mut self, path: PathBuf, is_sealed: bool) -> Result<(), StoreError> {
-        let bytes = wal::read_file(&path).map_err(unreadable(&path))?;
+        let bytes = fjall_log::read_file(&path).map_err(unreadable(&path))?;
         let mut offset = 0;
-        while let Some(commit) = wal::read_commit(&bytes[offset..]) {
+        while let Some(commit) = fjall_log::read_commit(&bytes[offset..]) {
             // With no seal, a broken commit is known to have been synced only if another follows it.
             if let (false, Some(broken)) = (is_sealed, self.broken_ends.first()) {
                 return Err(broken_at(broken));
@@ -145,7 +109,7 @@ impl Replay<'_> {
         let rest = &bytes[offset..];
         if !rest.is_empty() {
             let broken = (path, offset);
-            if !is_sealed && wal::has_commit(rest) {
+            if !is_sealed && fjall_log::has_commit(rest) {
                 return Err(broken_at(&broken));
             }
             self.broken_ends.push(broken);
