@@ -123,18 +123,16 @@ impl Prepared {
         let bar = progress_bar("signing", messages as u64);
         let mut requests = Vec::new();
         let mut certificates = VecDeque::new();
-        for first in (0..messages).step_by(REQUEST_MESSAGES) {
+        for first in (0..messages + REQUESTS_OUT * REQUEST_MESSAGES).step_by(REQUEST_MESSAGES) {
             ensure!(!stop.is_cancelled(), "interrupted");
             let proposals: Vec<_> = (first..messages.min(first + REQUEST_MESSAGES)).map(propose).collect();
             bar.inc(proposals.len() as u64);
-            certificates.push_back(certify(&network, &validators[1..], &proposals)?);
+            certificates.push_back(certify(&network, &validators[1..], &proposals));
             let due = if certificates.len() > REQUESTS_OUT { certificates.pop_front() } else { None };
             requests.push(
                 Request::Work(Work { certificates: due.unwrap_or_default(), offers: vec![], proposals }).encode(),
             );
         }
-        let last = certificates.into_iter().map(|certificates| Request::Work(Work { certificates, ..Work::default() }));
-        requests.extend(last.map(|request| request.encode()));
         bar.finish_and_clear();
         Ok(Self { network, key: validators[0].clone(), requests, messages })
     }
@@ -162,20 +160,15 @@ impl Prepared {
     }
 }
 
-fn certify(
-    network: &Network,
-    voters: &[SecretKey],
-    proposals: &[Arc<Proposal>],
-) -> anyhow::Result<Vec<Arc<Certified>>> {
+fn certify(network: &Network, voters: &[SecretKey], proposals: &[Arc<Proposal>]) -> Vec<Arc<Certified>> {
     let leaves: Vec<_> = proposals.iter().map(|proposal| merkle::leaf(&proposal.signed.id(), 0)).collect();
     let quorum = voters.iter().take(network.committee().quorum());
-    let batches = quorum.map(|voter| VoteBatch::sign(&network.id(), leaves.clone(), 0, voter));
-    let batches: Vec<_> = batches.collect::<Option<_>>().context("a request is empty")?;
+    let batches: Vec<_> = quorum.filter_map(|voter| VoteBatch::sign(&network.id(), leaves.clone(), 0, voter)).collect();
     let certify = |(index, proposal): (u32, &Arc<Proposal>)| {
         let ballots = batches.iter().filter_map(|batch| Ballot::in_batch(batch.clone(), index)).collect();
         Arc::new(Certified { signed: proposal.signed.clone(), round: 0, ballots })
     };
-    Ok((0..).zip(proposals).map(certify).collect())
+    (0..).zip(proposals).map(certify).collect()
 }
 
 /// Encodes a reply as the validator's port would, and fails unless all its answers are good.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use fastset_protocol::CertificateError;
+use fastset_protocol::{CertificateError, Policy};
 use fastset_validator::{
     Answer, Arrival, Certified, Code, Place, Proposal, Refusal, Reply, Slot, StoreError, Taken, VoteChecker,
 };
 
-use super::Core;
+use super::{Core, peer::Peer};
 use crate::{
     flight::{Counted, Load, Members, Proof},
     outbox::{Answered, Failure},
@@ -46,7 +46,9 @@ impl Core {
                 Taken::NoRoom | Taken::Invalid => self.note_trouble(certified.signed.slot().place(), now_ms),
             }
         }
-        let answerer = Answerer { validator, is_up_to_date: self.peers[validator].light.is_up_to_date() };
+        // One that is still running a heavy certificate says that it holds it, and yet lacks its changes.
+        let Peer { light, heavy, .. } = &self.peers[validator];
+        let answerer = Answerer { validator, is_up_to_date: light.is_up_to_date() && heavy.is_free() };
         let committee = self.replica.committee().clone();
         let mut votes = VoteChecker::new(&committee);
         for (proposal, answer) in work.proposals.iter().zip(done.proposals) {
@@ -139,6 +141,10 @@ impl Core {
         self.journal.unshelve(self.replica.draft(), place)?;
         let mut load = Load::Light;
         self.journal.edit(place, |flight| {
+            // Where order can matter, certificates all take one way, and so keep theirs.
+            if self.replica.network().genesis().policy == Policy::Any {
+                flight.load = Load::Light;
+            }
             load = flight.load;
             self.decided.extend(flight.messages().map(|signed| signed.id()).filter(|rival| *rival != id).chain([id]));
             flight.proof =
@@ -183,7 +189,11 @@ impl Core {
         {
             proof.is_presettled = true;
             let certified = proof.certified.clone();
-            self.for_follower.push(Arrival { origin: flight.origin(&certified.signed.id()), certified });
+            self.for_follower.push(Arrival {
+                origin: flight.origin(&certified.signed.id()),
+                certified,
+                is_urgent: false,
+            });
         }
     }
 

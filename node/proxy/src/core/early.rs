@@ -97,7 +97,8 @@ impl Core {
         if self.replica.height() == position && self.lacks_holders(&place) {
             return true;
         }
-        self.for_follower.sort_by_key(|arrival| arrival.certified.signed.slot().place() != place);
+        self.for_follower.iter_mut().for_each(|one| one.is_urgent = one.certified.signed.slot().place() == place);
+        self.for_follower.sort_by_key(|arrival| !arrival.is_urgent);
         self.next_entry = NextEntry::Unknown;
         false
     }

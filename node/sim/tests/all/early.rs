@@ -1,10 +1,10 @@
 //! A lone message's sender is answered before the follower's commit.
 
-use std::sync::Arc;
+use std::{num::NonZeroUsize, sync::Arc};
 
 use fastset_protocol::Fees;
 use fastset_proxy::{Core, Intent, Posted};
-use fastset_validator::{Limits, store::MemoryStore};
+use fastset_validator::{Limits, Schedule, store::MemoryStore};
 
 use crate::cores::{agree, batch, certificates, exchange, network, proposal};
 
@@ -30,14 +30,14 @@ fn a_message_that_was_answered_just_before_a_crash_keeps_its_position() {
         }
         assert_eq!(gateway.settle_early(0).unwrap().unwrap().position, 0);
 
-        gateway = open();
+        // With its caches cold, a node may find heavy what was light before.
+        gateway = open().with_schedule(Schedule::simulated(NonZeroUsize::MIN, [0, u64::MAX][told % 2]));
         assert_eq!(gateway.replica().height(), 0);
         let others: Vec<_> = (0..8).filter(|&owner| owner != told).map(|owner| proposal(&network, owner, 0)).collect();
         for certified in certificates(&others, &Vec::from_iter((0..3).map(|voter| batch(&network, voter, &others)))) {
             assert_eq!(gateway.post(certified).unwrap(), Posted::Taken);
         }
         (1..4).for_each(|now_ms| _ = exchange(&mut gateway, None, now_ms, now_ms));
-        assert_eq!(gateway.replica().height(), 8);
         assert_eq!(gateway.replica().ledger().position_of(&payment.signed.id()), Ok(Some(0)));
     }
 }

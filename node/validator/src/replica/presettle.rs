@@ -15,11 +15,13 @@ use crate::{message::Certified, request::Taken, rows::Origin, store::StoreError}
 pub struct Arrival {
     pub certified: Arc<Certified>,
     pub origin: Origin,
+    /// Whether it must settle before those that come after it, even if it is heavy.
+    pub is_urgent: bool,
 }
 
 impl From<Arc<Certified>> for Arrival {
     fn from(certified: Arc<Certified>) -> Self {
-        Self { certified, origin: Origin::default() }
+        Self { certified, origin: Origin::default(), is_urgent: false }
     }
 }
 
@@ -41,7 +43,7 @@ impl Replica {
         let take = |(checked, arrival): (Checked, Arrival)| match checked {
             Checked::AlreadySettled => Ok(Taken::Held),
             Checked::NoQuorum => Ok(Taken::Invalid),
-            Checked::Good(certified) => self.take(certified, arrival.origin),
+            Checked::Good(certified) => self.take(Arrival { certified, ..arrival }),
         };
         checked.into_iter().zip(arrivals).map(take).collect()
     }
@@ -58,12 +60,12 @@ impl Replica {
         Ok(Checked::Good(certified))
     }
 
-    fn take(&mut self, certified: Arc<Certified>, origin: Origin) -> Result<Taken, StoreError> {
+    fn take(&mut self, Arrival { certified, origin, is_urgent }: Arrival) -> Result<Taken, StoreError> {
         let slot = certified.signed.slot();
         if !self.is_decided(&slot.place())? {
             let mut heights = Heights::default();
             heights.add_all(&certified.ballots, self.committee());
-            return self.settle_or_hold(Waiting { certified, heights, origin });
+            return self.settle_or_hold(Waiting { certified, heights, origin }, is_urgent);
         }
         match self.standing(&slot)? {
             Standing::Settled => {}

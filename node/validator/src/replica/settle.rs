@@ -61,11 +61,14 @@ impl Replica {
     }
 
     /// Settles a new certificate if it can, and otherwise keeps it among the presettled.
-    pub(super) fn settle_or_hold(&mut self, waiting: Waiting) -> Result<Taken, StoreError> {
+    pub(super) fn settle_or_hold(&mut self, waiting: Waiting, is_urgent: bool) -> Result<Taken, StoreError> {
         let (lane, nonce) = waiting.certified.signed.slot().place();
         let has_room = self.presettled.bytes() < self.limits.presettled_bytes;
         let is_next = nonce == self.account(&lane)?.nonce;
-        match is_next.then(|| self.rule(&waiting.certified.signed, &waiting.heights, has_room)).transpose()? {
+        match is_next
+            .then(|| self.rule(&waiting.certified.signed, &waiting.heights, has_room && !is_urgent))
+            .transpose()?
+        {
             // One that can settle needs no room, so a log that arrives in order is never held up by a full set.
             Some(ruling @ (Ruling::Apply(_) | Ruling::Skip)) => {
                 let mut woken = Woken::new();
@@ -129,9 +132,12 @@ impl Replica {
         self.settle_lanes([lane].into()).map(|()| None)
     }
 
-    fn rule(&mut self, signed: &Signed, heights: &Heights, has_room: bool) -> Result<Ruling, StoreError> {
+    fn rule(&mut self, signed: &Signed, heights: &Heights, can_wait: bool) -> Result<Ruling, StoreError> {
         let lane = signed.message().account;
-        let may_postpone = has_room && self.settling_jobs.get(&lane).is_none_or(|jobs| jobs.count < MAX_SETTLING_JOBS);
+        // Where messages may be skipped their order matters, so a log must not be overtaken while it is replayed.
+        let may_postpone = can_wait
+            && !self.allows_skipping()
+            && self.settling_jobs.get(&lane).is_none_or(|jobs| jobs.count < MAX_SETTLING_JOBS);
         let run = match self.runs.remove(&signed.id()) {
             Some(run) if (may_postpone || run.ending != Ending::Interrupted) && self.state.is_current(&run)? => run,
             _ => {

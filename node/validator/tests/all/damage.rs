@@ -247,6 +247,26 @@ fn no_damage_to_a_commit_loses_a_vote_even_after_a_power_cut_and_the_log_is_left
 }
 
 #[test]
+fn a_log_that_is_cut_anywhere_after_a_power_cut_loses_no_vote() {
+    let stopped = Stopped::new();
+    let voted = stopped.copy();
+    let store = open_store(voted.path(), &stopped.net).unwrap();
+    let mut core = open_core(&store, &stopped.net).unwrap();
+    ask_vote(&mut core, &stopped.net.propose(0, 6, pay(4, 1))).unwrap();
+    drop((core, store));
+    cut_power(voted.path());
+    let log = log_files(voted.path()).pop().unwrap();
+    for offset in [0, 30, SLOTS[0], SLOTS[0] + 30, SLOTS[1], SLOTS[1] + 30, COMMITS - 1, COMMITS, COMMITS + 30] {
+        let copy = tempfile::tempdir().unwrap();
+        copy_folder(voted.path(), copy.path());
+        Damage::Cut { offset }.apply(&copy.path().join(&log));
+        let vote =
+            open_store(copy.path(), &stopped.net).map(|store| store.get(Table::Pending, &user(0).address().to_bytes()));
+        assert!(matches!(vote, Err(StoreError::Damaged(_)) | Ok(Ok(Some(_)))), "cut at {offset}");
+    }
+}
+
+#[test]
 fn a_vote_that_is_too_large_for_a_copy_is_not_taken_for_a_torn_write() {
     let stopped = Stopped::new();
     let copy = stopped.copy();

@@ -125,6 +125,8 @@ fn the_disk_store_reads_like_one_in_memory_through_flushes_merges_and_restarts()
             }
             // So that a buffer fills about every ten commits.
             changes.set(Table::Batches, b"ballast", Some(&[7; 100_000]));
+            changes.set(Table::Ids, b"brief", Some(b"row"));
+            changes.set(Table::Ids, b"brief", None);
             model.commit(&changes).unwrap();
             store.commit(&changes).unwrap();
             snapshots.push((store.snapshot(), model.snapshot()));
@@ -138,6 +140,8 @@ fn the_disk_store_reads_like_one_in_memory_through_flushes_merges_and_restarts()
             }
         }
     }
+    let files = fs::read_dir(folder.path().join("store/rows/keyspaces/8/tables")).unwrap().count();
+    assert_eq!(files, 0, "a table whose rows all came and went has files");
     let log_files = fs::read_dir(folder.path().join("store/wal")).unwrap().count();
     assert!(log_files <= 5, "{log_files} files of the write-ahead log are left");
 }

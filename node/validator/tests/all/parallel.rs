@@ -127,10 +127,8 @@ fn others_are_answered_while_a_heavy_message_runs_and_its_rival_wins() {
 
 #[test]
 fn a_request_waits_for_its_own_heavy_certificate_and_one_that_keeps_going_stale_still_settles() {
-    let mut genesis = genesis(4);
-    genesis.policy = Policy::Any;
-    let mut net = Net::new(genesis);
-    let creation = net.settle(0..4, 0, 0, SHARED.into());
+    let mut net = Net::new(genesis(4));
+    let creation = net.settle(0..4, 0, 0, "contract(n : Int; instance raise(v : Int) { v >= 0; n += v; })".into());
     let raise = format!("{}.raise(1)", created(&net, &creation)[0]);
     let mut core = with_background(&mut net);
     let slow = signed_by_quorum(&net, &net.propose(1, 0, heavy(raise.clone())));
@@ -144,6 +142,18 @@ fn a_request_waits_for_its_own_heavy_certificate_and_one_that_keeps_going_stale_
     }
     assert_eq!(answers(&turn), [(0, vec![true])]);
     assert_matches_a_replay(&net, &core);
+}
+
+#[test]
+fn under_the_any_policy_no_certificate_overtakes_a_heavy_one() {
+    let mut genesis = genesis(4);
+    genesis.policy = Policy::Any;
+    let mut net = Net::new(genesis);
+    let mut core = with_background(&mut net);
+    let slow = signed_by_quorum(&net, &net.propose(0, 0, heavy(pay(2, 1))));
+    let quick = signed_by_quorum(&net, &net.propose(1, 0, pay(2, 1)));
+    assert!(core.turn(vec![(0, work(&[], &[&slow, &quick]))], vec![], NOW_MS).unwrap().jobs.is_empty());
+    assert_eq!(core.ledger().position_at(&user(0).address(), 0), Ok(Some(0)));
 }
 
 #[tokio::test]

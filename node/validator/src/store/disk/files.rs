@@ -3,17 +3,17 @@
 use std::{
     fmt::Display,
     fs::{self, File},
-    io::{self, Write},
+    io,
     path::Path,
 };
 
 use crate::store::StoreError;
 
 /// Writes a file whole or not at all. What its folder held before is made durable first.
-pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub(super) fn write_whole(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
     let unfinished = path.with_extension("new");
     let mut file = File::create(&unfinished)?;
-    file.write_all(bytes)?;
+    fill(&mut file)?;
     file.sync_all()?;
     let folder = File::open(path.parent().unwrap_or(path))?;
     folder.sync_all()?;

@@ -1,6 +1,10 @@
 //! The label of a store: its format, its network and its keeper. It is read before anything else is opened.
 
-use std::{fs, io, path::Path};
+use std::{
+    fs,
+    io::{self, Write},
+    path::Path,
+};
 
 use fastset_protocol::{Address, Digest};
 
@@ -23,7 +27,7 @@ impl Label {
     /// Writes the label with the present format, whole or not at all. What `store` held before is made durable first.
     pub(super) fn write(&self, store: &Path) -> io::Result<()> {
         let text = format!("format {FORMAT}\nnetwork {}\nkeeper {}\n", self.network, self.keeper);
-        write_whole(&store.join("label"), text.as_bytes())
+        write_whole(&store.join("label"), |file| file.write_all(text.as_bytes()))
     }
 
     /// Checks that the store in a data folder has this label, and gives its format.

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::Write,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -20,7 +21,7 @@ use super::{
 };
 use crate::{
     Limits,
-    store::{Bytes, StoreError, Table, decode, encode},
+    store::{Bytes, StoreError, Table, changes::Row, decode, encode},
 };
 
 const OPEN_FILES: usize = 128;
@@ -129,7 +130,11 @@ impl Trees {
         for table in Table::ALL {
             let tree = self.tree(table);
             let ingested = buffer.with_sorted(table, |rows| {
-                let mut rows = rows.peekable();
+                // Nearly every pending vote comes and goes within one buffer. If a look-up fails, the removal stays.
+                let is_needed =
+                    |(key, value): &Row| value.is_some() || tree.contains_key(key, SeqNo::MAX).unwrap_or(true);
+                let mut rows = rows.filter(is_needed).peekable();
+                // An ingestion of no rows would leave an empty file behind.
                 if rows.peek().is_none() {
                     return Ok(());
                 }
@@ -137,9 +142,7 @@ impl Trees {
                 for (key, value) in rows {
                     match value {
                         Some(value) => ingestion.write(key, value)?,
-                        None if tree.contains_key(key, SeqNo::MAX)? => ingestion.write_tombstone(key)?,
-                        // Nearly every pending vote comes and goes within one buffer.
-                        None => {}
+                        None => ingestion.write_tombstone(key)?,
                     }
                 }
                 ingestion.finish()
@@ -153,7 +156,7 @@ impl Trees {
     pub(super) fn record_flushed(&self, up_to: Start) -> Result<(), StoreError> {
         let flushed = Flushed { up_to, manifests: Table::ALL.map(|table| self.tree(table).current_version().id()) };
         let path = self.store.join("flushed");
-        write_whole(&path, &wal::frame(0, &[&encode(&flushed)])).map_err(failed(&path))
+        write_whole(&path, |file| file.write_all(&wal::frame(0, &[&encode(&flushed)]))).map_err(failed(&path))
     }
 
     /// Does one step of merging in each tree that needs it, and says whether any did. No reader is before `oldest`.

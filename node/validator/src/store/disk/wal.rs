@@ -71,7 +71,12 @@ pub(super) struct Appender {
 impl Appender {
     pub(super) fn create(store: &Path, start: Start) -> io::Result<Self> {
         let path = path(store, start.file);
-        write_whole(&path, &frame(start.commit, &[&start.file.to_le_bytes()]))?;
+        write_whole(&path, |file| {
+            file.write_all(&frame(start.commit, &[&start.file.to_le_bytes()]))?;
+            // So a slot that holds no frame is never one that has yet to be used.
+            SLOT_OFFSETS.into_iter().try_for_each(|slot| write_at(file, slot, &frame(start.commit - 1, &[])))?;
+            file.set_len(COMMITS_OFFSET as u64)
+        })?;
         Ok(Self {
             file: File::options().write(true).open(path)?,
             next: Start { file: start.file + 1, commit: start.commit },
@@ -92,7 +97,7 @@ impl Appender {
         content.extend(changes.tables.iter().map(Vec::as_slice));
         let commit = frame(self.next.commit, &content);
 
-        self.write_at(self.end, &commit)?;
+        write_at(&mut self.file, self.end, &commit)?;
         self.end += commit.len();
         if self.end > self.file_bytes && commit.len() <= BLOCK_BYTES {
             // Block by block, or the kernel would cache them in large pages, and write one out whole at each sync.
@@ -114,13 +119,13 @@ impl Appender {
     /// The other slot stays whole if this write is torn.
     fn fill_slot(&mut self, frame: &[u8]) -> io::Result<()> {
         self.slot = 1 - self.slot;
-        self.write_at(SLOT_OFFSETS[self.slot], frame)
+        write_at(&mut self.file, SLOT_OFFSETS[self.slot], frame)
     }
+}
 
-    fn write_at(&mut self, offset: usize, bytes: &[u8]) -> io::Result<()> {
-        self.file.seek(SeekFrom::Start(offset as u64))?;
-        self.file.write_all(bytes)
-    }
+fn write_at(file: &mut File, offset: usize, bytes: &[u8]) -> io::Result<()> {
+    file.seek(SeekFrom::Start(offset as u64))?;
+    file.write_all(bytes)
 }
 
 /// Gives each commit of one file to `replay`, and says where the next file starts. The file's content is not changed.
@@ -137,6 +142,10 @@ pub(super) fn read(store: &Path, start: Start, mut replay: impl FnMut(Commit)) -
         _ => return Err(damaged(&path, "has a broken head")),
     }
     let slots: Vec<Frame> = SLOT_OFFSETS.into_iter().filter_map(frame_at).collect();
+    // A power cut can tear only the slot that was being written.
+    if slots.is_empty() || bytes.len() < COMMITS_OFFSET {
+        return Err(damaged(&path, "has lost its copies of the last promises"));
+    }
     let mut end = End { next: Start { file: start.file + 1, ..start }, offset: COMMITS_OFFSET, path };
     loop {
         let candidates = frame_at(end.offset).into_iter().chain(slots.iter().copied());
