@@ -7,7 +7,7 @@ use curve25519_dalek::{
     traits::VartimeMultiscalarMul,
 };
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
-use sha2::{Digest, Sha256, Sha512};
+use sha2::{Digest, Sha512};
 
 use crate::{Address, HexError, Kind, Signature};
 
@@ -88,19 +88,18 @@ pub(crate) fn all_verify_cofactored(keys: &[VerifyingKey], texts: &[&[u8]], sign
     let equation = |index: usize| Equation::new(&keys[index], texts[index], &signatures[index]);
     let Some(equations) = (0..keys.len()).map(equation).collect::<Option<Vec<_>>>() else { return false };
     // A challenge is itself a hash of its commitment, its key and its text.
-    let mut seed = Sha256::new_with_prefix(b"fastset/1 batch\n");
+    let mut terms: Vec<&[u8]> = vec![b"fastset/1 batch\n"];
     for Equation { challenge, response, .. } in &equations {
-        seed.update(challenge.as_bytes());
-        seed.update(response.as_bytes());
+        terms.extend([&challenge.as_bytes()[..], response.as_bytes()]);
     }
-    let seed = seed.finalize();
+    let seed = crate::sha256::hash(&terms);
 
     let mut scalars = Vec::with_capacity(2 * keys.len() + 1);
     let mut points = Vec::with_capacity(2 * keys.len() + 1);
     let mut responses = Scalar::ZERO;
     for (index, (equation, key)) in (0u64..).zip(equations.iter().zip(keys)) {
-        let hash = crate::Digest::of_parts(&[&seed, &index.to_le_bytes()]);
-        let weight = Scalar::from(u128::from_le_bytes(hash.0.as_chunks().0[0]));
+        let hash = crate::sha256::hash(&[&seed, &index.to_le_bytes()]);
+        let weight = Scalar::from(u128::from_le_bytes(hash.as_chunks().0[0]));
         responses += weight * equation.response;
         scalars.extend([weight, weight * equation.challenge]);
         points.extend([equation.commitment, key.to_edwards()]);

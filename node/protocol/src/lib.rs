@@ -31,6 +31,7 @@ pub mod merkle;
 mod message;
 mod recovery;
 mod schema;
+mod sha256;
 pub mod text;
 
 pub use address::{Address, AddressError, Kind};

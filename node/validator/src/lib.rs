@@ -26,6 +26,7 @@ mod background;
 mod backoff;
 mod ballot;
 mod batches;
+mod grace;
 pub mod http;
 mod job;
 mod ledger;

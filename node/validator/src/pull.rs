@@ -6,6 +6,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use crate::{
     backoff::Backoff,
+    grace::Grace,
     limits::MAX_SLOTS,
     message::{Certified, Slot},
     replica::{Replica, Standing},
@@ -25,7 +26,7 @@ enum Phase {
     /// A reply has come, and has not been acted on.
     Answered,
     Fetching,
-    /// All of the page is held, and waits to settle.
+    /// Nothing more of the page is to be fetched, and it waits to settle.
     Settling,
 }
 
@@ -36,6 +37,9 @@ pub struct Pull {
     timer: Backoff,
     /// The peer's entries from the end of its settled prefix on.
     page: VecDeque<Slot>,
+    grace: Grace,
+    /// The entries from this position on are too new to be fetched.
+    fetch_before: u64,
     /// How many of the page were missing at the last fetch. Another fetch needs fewer.
     missing: usize,
     /// The most that one fetch asks for. It halves when one fails, as a reverse proxy or a slow line may pass only
@@ -60,6 +64,8 @@ impl Pull {
             phase: Phase::Resting,
             timer: Backoff::new(LONGEST_BACKOFF_MS),
             page: VecDeque::new(),
+            grace: Grace::default(),
+            fetch_before: u64::MAX,
             missing: usize::MAX,
             fetch_limit: MAX_SLOTS,
             peer_height: 0,
@@ -76,6 +82,11 @@ impl Pull {
 
     pub fn is_failing(&self) -> bool {
         self.timer.is_failing()
+    }
+
+    /// Takes the news that a certificate has settled which was brought here, and not fetched.
+    pub(crate) fn note_delivery(&mut self, now_ms: u64) {
+        self.grace.note_delivery(now_ms);
     }
 
     /// Lists the log without waiting. [`Pull::caught_up`] reaches this rising number once all of that listing has settled.
@@ -153,7 +164,7 @@ impl Pull {
         now_ms: u64,
     ) -> Result<Option<Request>, StoreError> {
         let mut missing = Vec::new();
-        for slot in &self.page {
+        for (_, slot) in (replica.prefix(self.peer)..self.fetch_before).zip(&self.page) {
             if !is_held(slot) && replica.standing(slot)? == Standing::Unknown {
                 missing.push(slot.place());
             }
@@ -180,6 +191,7 @@ impl Pull {
                 self.page = slots.into();
                 self.missing = usize::MAX;
                 self.peer_height = height;
+                self.fetch_before = self.grace.fetch_before(height, now_ms);
                 // A goal that is still unmet stands, or steady traffic would move it for ever.
                 let (number, goal) = self.goal.unwrap_or((self.listed, height));
                 self.goal = Some((number, goal.min(height)));

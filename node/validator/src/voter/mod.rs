@@ -118,7 +118,11 @@ impl Core {
         for finished in finished {
             validated.extend(self.replica.finish_settling(finished)?);
         }
+        let height_before = self.replica.height();
         self.handle_certificates(works)?;
+        if self.replica.height() > height_before {
+            self.pulls.iter_mut().for_each(|pull| pull.note_delivery(now_ms));
+        }
         self.handle_postponed(validated, now_ms)?;
         self.handle_proposals(now_ms)?;
         let mut refusals = Vec::new();

@@ -1,3 +1,4 @@
+mod catching_up;
 mod certificates;
 mod damage;
 mod disk;

@@ -109,10 +109,15 @@ impl Net {
     pub fn catch_up(&mut self, index: usize) {
         for _ in 0..20 {
             self.now_ms += 300;
-            for (peer, request) in self.cores[index].poll_peers(self.now_ms).unwrap() {
-                let reply = self.ask(peer, request);
-                self.cores[index].peer_replied(peer, Some(reply), self.now_ms).unwrap();
-            }
+            self.pull(index);
+        }
+    }
+
+    /// Carries out the requests to its peers that one validator has due.
+    pub fn pull(&mut self, index: usize) {
+        for (peer, request) in self.cores[index].poll_peers(self.now_ms).unwrap() {
+            let reply = self.ask(peer, request);
+            self.cores[index].peer_replied(peer, Some(reply), self.now_ms).unwrap();
         }
     }
 
