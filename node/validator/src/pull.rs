@@ -45,8 +45,8 @@ pub struct Pull {
     /// The most that one fetch asks for. It halves when one fails, as a reverse proxy or a slow line may pass only
     /// small ones, and doubles with each page that is done.
     fetch_limit: usize,
-    /// The length of the peer's log, by its own word.
-    peer_height: u64,
+    /// The length of the peer's log, by its own word, once it has been listed.
+    peer_height: Option<u64>,
     /// Catch-ups are numbered, from 1. This is the last that was asked for.
     wanted: u64,
     /// The last catch-up that a listing was sent for.
@@ -68,7 +68,7 @@ impl Pull {
             fetch_before: u64::MAX,
             missing: usize::MAX,
             fetch_limit: MAX_SLOTS,
-            peer_height: 0,
+            peer_height: None,
             wanted: 1,
             listed: 0,
             caught_up: 0,
@@ -77,7 +77,11 @@ impl Pull {
     }
 
     pub fn peer_height(&self) -> u64 {
-        self.peer_height
+        self.peer_height.unwrap_or(0)
+    }
+
+    pub(crate) fn has_listed(&self) -> bool {
+        self.peer_height.is_some()
     }
 
     pub fn is_failing(&self) -> bool {
@@ -190,7 +194,7 @@ impl Pull {
                 self.phase = Phase::Answered;
                 self.page = slots.into();
                 self.missing = usize::MAX;
-                self.peer_height = height;
+                self.peer_height = Some(height);
                 self.fetch_before = self.grace.fetch_before(height, now_ms);
                 // A goal that is still unmet stands, or steady traffic would move it for ever.
                 let (number, goal) = self.goal.unwrap_or((self.listed, height));

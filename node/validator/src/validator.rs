@@ -1,6 +1,12 @@
 //! A running validator: the core on a thread of its own, over a store on disk.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
 
 use fastset_protocol::{Address, Network, SecretKey};
 use foldhash::HashMap;
@@ -54,6 +60,7 @@ struct Running {
     network: Network,
     address: Address,
     status: Arc<Mutex<Status>>,
+    awaits_peers: Arc<AtomicBool>,
 }
 
 impl Drop for Running {
@@ -74,6 +81,7 @@ impl Validator {
             Core::open(store, network.clone(), key, limits)?.with_schedule(Schedule::on_threads(&name, &limits)?);
         let reader = core.reader().clone();
         let status = Arc::new(Mutex::new(core.status()));
+        let awaits_peers = Arc::<AtomicBool>::default();
         let mut thread = Thread {
             core,
             background: Background::start(&name, reader.clone(), &limits)?,
@@ -82,12 +90,13 @@ impl Validator {
             last_ticket: 0,
             peers: None,
             status: status.clone(),
+            awaits_peers: awaits_peers.clone(),
             progress: SyncProgress::default(),
             gauges: Gauges::new(index),
         };
         let turn = move |inputs, own: &_| thread.turn(inputs, own).map(|()| TICK);
         let worker = Worker::start(&name, limits.queued_bytes, turn)?;
-        Ok(Self(Arc::new(Running { worker, reader, network, address, status })))
+        Ok(Self(Arc::new(Running { worker, reader, network, address, status, awaits_peers })))
     }
 
     /// Starts pulling the peers' logs. `peers` has a link for each validator in the committee's order; this
@@ -97,6 +106,7 @@ impl Validator {
         let others = peers.iter().zip(committee.validators()).filter(|(_, address)| **address != self.address());
         let others = others.map(|(peer, _)| peer.clone()).collect();
         tokio::spawn(self.0.reader.repair_certificates(committee.clone(), others));
+        self.0.awaits_peers.store(true, SeqCst);
         let _ = self.0.worker.send(Input::Follow(peers, Handle::current()), 0);
     }
 
@@ -123,6 +133,11 @@ impl Validator {
     /// Whether it still answers.
     pub fn is_running(&self) -> bool {
         self.0.worker.is_running()
+    }
+
+    /// Whether it follows peers, and has yet to learn how far they have got. Until then, its status shows no lag.
+    pub(crate) fn awaits_peers(&self) -> bool {
+        self.0.awaits_peers.load(SeqCst)
     }
 
     pub(crate) fn is_stuck(&self) -> bool {
@@ -191,6 +206,7 @@ struct Thread {
     last_ticket: Ticket,
     peers: Option<(Vec<Arc<dyn Link>>, Handle)>,
     status: Arc<Mutex<Status>>,
+    awaits_peers: Arc<AtomicBool>,
     progress: SyncProgress,
     gauges: Gauges,
 }
@@ -234,6 +250,9 @@ impl Thread {
     fn publish_status(&mut self) {
         let status = self.core.status();
         *self.status.lock() = status;
+        if self.core.knows_how_far_behind() {
+            self.awaits_peers.store(false, SeqCst);
+        }
         self.progress.note(status.height, status.behind);
         self.gauges.height.set(status.height as f64);
         self.gauges.presettled.set(status.presettled as f64);

@@ -27,6 +27,8 @@ struct Answerer {
     validator: usize,
     /// Whether it held all that the follower does.
     is_up_to_date: bool,
+    /// One that is still running a heavy certificate says that it holds it, and yet lacks its changes.
+    is_settling_heavy: bool,
 }
 
 impl Core {
@@ -46,9 +48,12 @@ impl Core {
                 Taken::NoRoom | Taken::Invalid => self.note_trouble(certified.signed.slot().place(), now_ms),
             }
         }
-        // One that is still running a heavy certificate says that it holds it, and yet lacks its changes.
         let Peer { light, heavy, .. } = &self.peers[validator];
-        let answerer = Answerer { validator, is_up_to_date: light.is_up_to_date() && heavy.is_free() };
+        let answerer = Answerer {
+            validator,
+            is_up_to_date: light.is_up_to_date(),
+            is_settling_heavy: heavy.has_certificates_out(),
+        };
         let committee = self.replica.committee().clone();
         let mut votes = VoteChecker::new(&committee);
         for (proposal, answer) in work.proposals.iter().zip(done.proposals) {
@@ -72,7 +77,7 @@ impl Core {
     /// Step 5 for one answer: a quorum of good votes makes a certificate.
     fn handle_answer(
         &mut self,
-        Answerer { validator, is_up_to_date }: Answerer,
+        Answerer { validator, is_up_to_date, is_settling_heavy }: Answerer,
         proposal: &Proposal,
         answer: Answer,
         votes: &mut VoteChecker,
@@ -83,7 +88,10 @@ impl Core {
         let Some(flight) = self.journal.get_mut(&place).filter(|flight| flight.proof.is_none()) else { return Ok(()) };
         let Some(attempt) = flight.attempt.as_mut().filter(|attempt| attempt.is_for(proposal)) else { return Ok(()) };
         // A heavy message travels apart from the offers, so the first time it may have overtaken what it needs.
-        let mut is_firm = is_up_to_date && (flight.load == Load::Light || attempt.reviews > 0);
+        let may_lack_changes = is_settling_heavy || flight.load == Load::Heavy && attempt.reviews == 0;
+        // No other lane's changes can undo a promise to a rival.
+        let has_rival = matches!(&answer, Answer::Refused(refusal) if refusal.code == Code::Conflict);
+        let mut is_firm = is_up_to_date && (has_rival || !may_lack_changes);
         let refusal = match answer {
             Answer::Vote(ballot) => match attempt.add_vote(validator, ballot, votes, self.replica.committee()) {
                 Counted::NoQuorumYet => return Ok(()),

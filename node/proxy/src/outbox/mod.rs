@@ -147,6 +147,11 @@ impl Outbox {
         self.sent.is_none() && !self.timer.is_failing()
     }
 
+    /// Whether the validator may still be running certificates that were sent to it this way.
+    pub(crate) fn has_certificates_out(&self) -> bool {
+        self.timer.is_failing() || self.sent.as_ref().is_some_and(|sent| !sent.work.certificates.is_empty())
+    }
+
     pub(crate) fn is_up_to_date(&self) -> bool {
         self.is_up_to_date
     }

@@ -7,3 +7,4 @@ mod locks;
 mod sabotage;
 mod seeds;
 mod spares;
+mod stalling;

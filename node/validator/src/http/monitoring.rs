@@ -55,6 +55,8 @@ async fn watch(port: Weak<Port>) {
 impl Port {
     /// Whether the validator votes, and is near enough to its peers.
     pub(super) fn readiness(&self) -> Result<(), Problem> {
+        // In this order, so that a status from before the peers answered is never trusted.
+        let awaits_peers = self.validator.awaits_peers();
         let status = self.validator.status();
         if status.halted {
             let detail = "it has seen two messages certified for one nonce, and votes no more";
@@ -65,6 +67,9 @@ impl Port {
         }
         if self.validator.is_stuck() {
             return Err(Problem::overloaded(STUCK));
+        }
+        if awaits_peers {
+            return Err(Problem::overloaded("it has yet to hear how far its peers have got"));
         }
         if status.behind > self.ready_within_messages {
             return Err(Problem::overloaded(format!("it is catching up, and has {} messages to go", status.behind)));

@@ -27,7 +27,7 @@ impl Replica {
         Ok(waiting.is_some_and(|waiting| self.may_skip_by_heights(&waiting.heights)))
     }
 
-    pub(super) fn allows_skipping(&self) -> bool {
+    pub(crate) fn allows_skipping(&self) -> bool {
         self.network.genesis().policy == Policy::Any
     }
 

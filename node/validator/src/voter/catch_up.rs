@@ -20,6 +20,13 @@ impl Core {
         Ok(requests)
     }
 
+    /// Whether enough peers have said how far they have got, or all that can be reached.
+    pub(crate) fn knows_how_far_behind(&self) -> bool {
+        let mut peers = self.pulls.iter().enumerate().filter(|(peer, _)| *peer != self.index).map(|(_, pull)| pull);
+        let heard = peers.clone().filter(|pull| pull.has_listed()).count();
+        heard > self.replica.committee().faults() || peers.all(|pull| pull.has_listed() || pull.is_failing())
+    }
+
     /// Takes a peer's reply, or with none, the news that the request failed. What it settles joins the next commit.
     pub fn peer_replied(&mut self, peer: usize, reply: Option<Reply>, now_ms: u64) -> Result<(), StoreError> {
         let mut certificates = self.pulls[peer].replied(reply, now_ms).into_iter().map(Arrival::from).peekable();

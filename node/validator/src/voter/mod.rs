@@ -120,7 +120,8 @@ impl Core {
         }
         let height_before = self.replica.height();
         self.handle_certificates(works)?;
-        if self.replica.height() > height_before {
+        // Where order can matter, a certificate that was missed is fetched at once.
+        if self.replica.height() > height_before && !self.replica.allows_skipping() {
             self.pulls.iter_mut().for_each(|pull| pull.note_delivery(now_ms));
         }
         self.handle_postponed(validated, now_ms)?;

@@ -1,5 +1,7 @@
 //! When a validator fetches from its peers, and when it waits for a gateway.
 
+use fastset_protocol::Policy;
+
 use crate::network::*;
 
 const STEP_MS: u64 = 250;
@@ -43,4 +45,15 @@ fn steady_deliveries_hold_up_a_missed_certificate_for_about_two_seconds_at_most(
         }
         assert_eq!(net.state(3), net.state(0), "missed after {steps_before} steps");
     }
+}
+
+#[test]
+fn under_the_any_policy_deliveries_hold_up_no_fetch() {
+    let mut genesis = genesis(4);
+    genesis.policy = Policy::Any;
+    let mut net = Net::new(genesis);
+    net.settle(0..3, 2, 0, pay(3, 1));
+    net.settle(0..4, 0, 0, pay(1, 1));
+    step(&mut net);
+    assert_eq!(net.height(3), 2);
 }

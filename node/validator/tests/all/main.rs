@@ -5,6 +5,7 @@ mod disk;
 mod http;
 mod network;
 mod parallel;
+mod readiness;
 mod resolution;
 mod rounds;
 mod steps;
