@@ -143,7 +143,8 @@ fn the_disk_store_reads_like_one_in_memory_through_flushes_merges_and_restarts()
     let files = fs::read_dir(folder.path().join("store/rows/keyspaces/8/tables")).unwrap().count();
     assert_eq!(files, 0, "a table whose rows all came and went has files");
     let log_files = fs::read_dir(folder.path().join("store/wal")).unwrap().count();
-    assert!(log_files <= 5, "{log_files} files of the write-ahead log are left");
+    // The seal, the file of each of four full buffers, the open one, and one from the last start.
+    assert!(log_files <= 7, "{log_files} files of the write-ahead log are left");
 }
 
 #[test]
@@ -157,7 +158,7 @@ fn a_store_that_cannot_write_a_buffer_out_takes_no_more_commits_and_loses_none()
     fs::create_dir(&obstacle).unwrap();
     let commit = |key: u8| store.commit(&[(Table::Log, [key].into(), Some(vec![7; 1 << 20].into()))].into());
     let acknowledged = (0..10).take_while(|&key| commit(key).is_ok()).count();
-    assert!((1..=2).contains(&acknowledged), "{acknowledged} full buffers were held in memory");
+    assert!((1..=4).contains(&acknowledged), "{acknowledged} full buffers were held in memory");
     assert!(commit(10).unwrap_err().to_string().contains("flushed"));
     drop(store);
     fs::remove_dir(obstacle).unwrap();

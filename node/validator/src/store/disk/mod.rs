@@ -41,7 +41,8 @@ use super::{Bytes, Changes, Page, Rows, Store, StoreError, Table, Visitor};
 use crate::Limits;
 
 /// Commits wait while this many full buffers are in memory. So a slow disk slows the node and does not fill its memory.
-const MAX_FULL_BUFFERS: usize = 2;
+/// There is room for several, so that one slow flush or merge holds up no vote.
+const MAX_FULL_BUFFERS: usize = 4;
 /// The least that [`Limits::write_buffer_bytes`] counts as, and the most.
 const BUFFER_BYTES: Range<u64> = 1 << 20..1 << 30;
 
