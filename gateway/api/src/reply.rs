@@ -147,6 +147,7 @@ impl From<Refusal> for Failure {
             Refused::Conflict => Code::Conflict,
             Refused::MissingVerifiers => Code::MissingVerifiers,
             Refused::Setl => Code::InvalidClaim,
+            Refused::Pruned => Code::Pruned,
             _ => Code::Overloaded,
         };
         let mut failure = Self::new(code, refusal.detail);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastset_models::*;
-use fastset_protocol::{Address, Certificate, Close, Digest, Genesis, Submission, Verification};
+use fastset_protocol::{Address, Certificate, Checkpoint, Close, Digest, Genesis, Proof, Submission, Verification};
 use reqwest::Method;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -37,6 +37,19 @@ impl Client {
     pub async fn faucet(&self, address: Address, amount: u128) -> Result<Receipt, Error> {
         let options = SendOptions { wait: Some(FAUCET_WAIT_SECONDS), ..SendOptions::default() };
         self.send(&[&"v1", &"faucet"], &FaucetRequest { address, amount }, &options).await
+    }
+}
+
+/// Checkpoints.
+impl Client {
+    /// The latest checkpoint, unchecked, unless there is none yet.
+    pub async fn checkpoint(&self) -> Result<Option<Checkpoint>, Error> {
+        found(self.get(&[&"v1", &"checkpoints", &"latest"]).await)
+    }
+
+    /// An account's proof in the latest checkpoint, unless there is none yet. [`Proof::check_account`] checks it.
+    pub async fn account_proof(&self, address: &Address) -> Result<Option<Proof>, Error> {
+        found(self.get(&[&"v1", &"accounts", address, &"proof"]).await)
     }
 }
 

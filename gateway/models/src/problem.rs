@@ -9,17 +9,17 @@ use utoipa::ToSchema;
 use crate::Requirement;
 
 macro_rules! codes {
-    ($($variant:ident $name:literal $status:literal $meaning:literal,)*) => {
+    ($($variant:ident $(= $number:literal)? $name:literal $status:literal $meaning:literal,)*) => {
         /// What went wrong, in a word that programs can rely on.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
         #[serde(rename_all = "snake_case")]
         #[schema(as = ProblemCode)]
         #[non_exhaustive]
         pub enum Code {
-            $(#[doc = $meaning] $variant,)*
+            $(#[doc = $meaning] $variant $(= $number)?,)*
             /// A code that is newer than this library. No gateway sends this name.
             #[serde(other)]
-            Unknown,
+            Unknown = 21,
         }
 
         impl Code {
@@ -66,6 +66,7 @@ codes! {
     RateLimited "rate_limited" 429 "This client or account is over a limit. Try again after `Retry-After`.",
     Internal "internal" 500 "The gateway has a fault. Its log has the request id.",
     Overloaded "overloaded" 503 "The gateway is busy, or something it needs is away. Try again after `Retry-After`.",
+    Pruned = 22 "pruned" 410 "This gateway lacks the history that would tell. It may well have happened, so do not pay again.",
 }
 
 /// An error, as `application/problem+json` (RFC 9457).

@@ -1,11 +1,14 @@
-//! The validators of a network, and the check of their votes.
+//! The validators of a network, and the check of their signatures.
 
 use std::{fmt, sync::Arc};
 
 use ed25519_dalek::VerifyingKey;
 use quick_cache::sync::Cache;
 
-use crate::{Address, Certificate, Digest, GenesisError, SecretKey, SignedRoot, certificate::vote_text, key};
+use crate::{
+    Address, Certificate, Checkpoint, CheckpointError, CheckpointSignature, Digest, GenesisError, SecretKey,
+    SignedRoot, certificate::vote_text, key,
+};
 
 /// The largest committee.
 pub const MAX_VALIDATORS: usize = 64;
@@ -127,6 +130,29 @@ impl Committee {
             return Err(CertificateError::NoQuorum { good, quorum: self.quorum() });
         }
         Ok(id)
+    }
+
+    /// Checks that n - f validators have signed a checkpoint.
+    pub fn check_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), CheckpointError> {
+        let Checkpoint { epoch, signatures, .. } = checkpoint;
+        if *epoch != self.network() {
+            return Err(CheckpointError::WrongEpoch { found: *epoch, expected: self.network() });
+        }
+        if signatures.len() > self.size() {
+            return Err(CheckpointError::TooManySignatures { signatures: signatures.len(), validators: self.size() });
+        }
+        let signers = signatures.iter().filter_map(|signature| self.signer_of_checkpoint(checkpoint, signature));
+        let good = signers.fold(0u64, |set, index| set | 1 << index).count_ones() as usize;
+        if good < self.quorum() {
+            return Err(CheckpointError::NoQuorum { good, quorum: self.quorum() });
+        }
+        Ok(())
+    }
+
+    /// The index of the validator who made this signature on a checkpoint, if one did.
+    pub fn signer_of_checkpoint(&self, checkpoint: &Checkpoint, signed: &CheckpointSignature) -> Option<usize> {
+        let index = self.index_of(&signed.validator)?;
+        key::verifies(&self.0.keys[index], checkpoint.text().as_bytes(), &signed.signature).then_some(index)
     }
 }
 

@@ -1,4 +1,4 @@
-//! FastSet's addresses, messages, votes, certificates and genesis. Nothing here does I/O.
+//! FastSet's addresses, messages, votes, certificates, checkpoints and genesis. Nothing here does I/O.
 //!
 //! Every signed form is plain text, so a client in any language needs only SHA-256 and Ed25519.
 //!
@@ -22,13 +22,16 @@ mod address;
 mod address_text;
 mod batch;
 mod certificate;
+mod checkpoint;
 mod committee;
 pub mod decimal;
 mod genesis;
 mod hex;
 mod key;
+mod leaf;
 pub mod merkle;
 mod message;
+mod proof;
 mod recovery;
 mod schema;
 mod sha256;
@@ -37,9 +40,12 @@ pub mod text;
 pub use address::{Address, AddressError, Kind};
 pub use batch::{KeyCache, SignatureBatch};
 pub use certificate::{Certificate, SignedRoot, Vote};
+pub use checkpoint::{Checkpoint, CheckpointError, CheckpointSignature};
 pub use committee::{CertificateError, Committee, MAX_VALIDATORS};
 pub use genesis::{Allocation, Fees, Genesis, GenesisError, Member, Network, Policy, TimeWindow};
 pub use hex::{Digest, HexError, Signature};
 pub use key::SecretKey;
+pub use leaf::{Leaf, LeafError, StateKey};
 pub use message::{MAX_CLAIMS_BYTES, MAX_VERIFIERS, Message, Submission, Verification};
+pub use proof::{KeyProof, Proof, ProofError, ProvedAccount, ProvedLeaf};
 pub use recovery::{Choice, Close, MAX_REPORTS_PER_VALIDATOR, MAX_ROUND, Report, ReportedVote, Retry};

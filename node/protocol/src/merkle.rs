@@ -1,4 +1,4 @@
-//! The Merkle trees that let one signature vote for many messages (RFC 9162, section 2.1).
+//! The Merkle trees that let one signature vote for many messages, or vouch for a whole state (RFC 9162, section 2.1).
 
 use crate::Digest;
 
@@ -41,13 +41,24 @@ impl Tree {
 
     /// The inclusion proof of a leaf, from the leaf upwards.
     pub fn path(&self, index: u32) -> Vec<Digest> {
-        let levels = self.levels.iter().enumerate();
-        levels.filter_map(|(height, level)| level.get((index as usize >> height) ^ 1).copied()).collect()
+        self.path_of_subtree(0, index as usize)
+    }
+
+    /// The inclusion proof of the subtree at this index, among those that have 2^`height` leaves.
+    #[doc(hidden)]
+    pub fn path_of_subtree(&self, height: u32, index: usize) -> Vec<Digest> {
+        let levels = self.levels.iter().skip(height as usize).enumerate();
+        levels.filter_map(|(above, level)| level.get((index >> above) ^ 1).copied()).collect()
     }
 }
 
 /// The root that an inclusion proof leads to, unless the path does not fit a tree of this size.
-pub fn root_of(leaf: Digest, mut index: u32, mut size: u32, path: &[Digest]) -> Option<Digest> {
+pub fn root_of(leaf: Digest, index: u32, size: u32, path: &[Digest]) -> Option<Digest> {
+    root_of_large(leaf, index.into(), size.into(), path)
+}
+
+/// The same for a tree that may have over 2^32 leaves, as a state's may.
+pub fn root_of_large(leaf: Digest, mut index: u64, mut size: u64, path: &[Digest]) -> Option<Digest> {
     if index >= size {
         return None;
     }

@@ -5,7 +5,7 @@ use utoipa::{
     openapi::{ObjectBuilder, RefOr, Schema, Type},
 };
 
-use crate::{Address, Digest, Signature, decimal::Decimal};
+use crate::{Address, Digest, Leaf, Signature, decimal::Decimal};
 
 macro_rules! text_schema {
     ($name:ty, $description:literal, $pattern:literal, $example:expr) => {
@@ -34,3 +34,10 @@ text_schema!(
     crate::SecretKey::from_seed([1; 32]).sign("example")
 );
 text_schema!(Decimal, "A whole number as a string, as it may be above 2^53.", "^(0|[1-9][0-9]*)$", 3);
+text_schema!(
+    Leaf,
+    "A leaf of a state's tree: `{address} {balance} {nonce} {last id}` for an account, or \
+     `{key in hex} {SHA-256 of the value}` for one of SETL's rows.",
+    "^(fs1[02-9ac-hj-np-z]{59} [0-9]+ [0-9]+|[0-9a-f]*) [0-9a-f]{64}$",
+    Leaf::Account { address: crate::SecretKey::from_seed([1; 32]).address(), balance: 997, nonce: 0, last_id: None }
+);

@@ -30,7 +30,7 @@ mod thread;
 mod waiters;
 mod work_log;
 
-pub use fastset_validator::Limits;
+pub use fastset_validator::{History, Joining, Limits};
 pub use health::Health;
 pub use progress::{Progress, Status, Until};
 pub use proxy::Proxy;

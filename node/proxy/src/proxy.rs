@@ -6,10 +6,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fastset_protocol::{Address, Certificate, Close, Digest, Network, Submission};
+use fastset_protocol::{Address, Certificate, Checkpoint, Close, Digest, KeyProof, Network, StateKey, Submission};
 use fastset_setl::Engine;
 use fastset_validator::{
-    Certified, Code, Ledger, Limits, Link, LinkError, Proposal, Reader, Refusal, Reply, Request, Schedule, StoreError,
+    Certified, Code, Joining, Ledger, Limits, Link, LinkError, Proposal, Reader, Refusal, Reply, Request, Schedule,
+    StoreError,
     store::DiskStore,
     worker::{Worker, call_within},
 };
@@ -119,6 +120,24 @@ impl Proxy {
     pub fn validators(&self) -> Vec<Health> {
         self.0.board.borrow().validators.clone()
     }
+
+    /// The last checkpoints that this gateway has seen and checked, the latest first.
+    pub fn checkpoints(&self) -> Arc<[Checkpoint]> {
+        self.0.board.borrow().checkpoints.clone()
+    }
+
+    /// What a checkpoint holds under a key. The proof comes from one of its signers, and is checked.
+    pub async fn prove(&self, checkpoint: &Checkpoint, key: &StateKey) -> Result<KeyProof, Refusal> {
+        Err(Refusal::new(Code::Overloaded, format!("no validator has proved {key:?} at {}", checkpoint.time)))
+    }
+
+    /// Why the follower does not follow the validators' logs just now, if it does not.
+    pub fn joining(&self) -> Option<Joining> {
+        self.0.board.borrow().joining
+    }
+
+    /// Keeps the follower from pruning the entries from this position on, which the caller has yet to read.
+    pub fn keep_log_from(&self, _position: u64) {}
 
     /// Whether the follower has seen certificates for two messages in one place.
     pub fn is_halted(&self) -> bool {

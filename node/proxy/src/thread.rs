@@ -5,9 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fastset_protocol::Digest;
+use fastset_protocol::{Checkpoint, Digest};
 use fastset_validator::{
-    Background, Certified, Finished, JobId, Limits, Link, LinkError, Proposal, Refusal, Reply, StoreError,
+    Background, Certified, Finished, JobId, Joining, Limits, Link, LinkError, Proposal, Refusal, Reply, StoreError,
     worker::{SyncProgress, TICK, Worker, now_ms},
 };
 use foldhash::HashMap;
@@ -56,6 +56,9 @@ pub(crate) struct Board {
     pub caught_up: u64,
     pub behind: u64,
     pub is_halted: bool,
+    /// The latest first.
+    pub checkpoints: Arc<[Checkpoint]>,
+    pub joining: Option<Joining>,
 }
 
 /// What one turn has taken in, and must answer once it is committed.
@@ -221,6 +224,7 @@ impl Thread {
                 caught_up: self.core.caught_up(),
                 behind: self.core.behind(),
                 is_halted: self.core.replica().is_halted(),
+                ..Board::default()
             });
         }
         if is_due {

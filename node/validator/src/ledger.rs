@@ -12,7 +12,7 @@ use crate::{
     limits::MAX_EXCHANGE_BYTES,
     message::{Certified, Place, Signed, Slot},
     places::Places,
-    rows::{Entry, HEAD_KEY, Head, LogRow},
+    rows::{Entry, HEAD_KEY, Head, LogRow, LogStart, START_KEY},
     store::{Bytes, Page, Rows, Store, StoreError, Table, decode, read},
     view::{self, Account, Source},
 };
@@ -54,6 +54,17 @@ impl Ledger {
     /// The length of the settled log.
     pub fn height(&self) -> Result<u64, StoreError> {
         Ok(self.head()?.height)
+    }
+
+    /// Where the log starts. It has no entry before that.
+    pub fn log_start(&self) -> Result<LogStart, StoreError> {
+        Ok(read(&*self.rows, Table::Notes, START_KEY)?.unwrap_or_default())
+    }
+
+    /// The id of the last message that settled in a lane. It is known even when that message is not in the log.
+    pub fn last_id(&self, lane: &Address) -> Result<Option<Digest>, StoreError> {
+        let Some(nonce) = self.account(lane)?.nonce.checked_sub(1) else { return Ok(None) };
+        self.id_at((*lane, nonce))
     }
 
     /// A checksum of the set of settled messages, whatever their order. It detects faults, and resists no forger.

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::history::History;
+
 /// The most certificates, and the most proposals, in one request.
 pub const MAX_REQUEST_ITEMS: usize = 2048;
 /// The most log entries named by one request or reply.
@@ -38,6 +40,9 @@ pub struct Limits {
     pub timeout_ms: u64,
     /// How many threads check and run one batch of messages. With 0, there is one for each processor.
     pub threads: usize,
+    /// What bounds the store's disk. A configuration file has a table of its own for it.
+    #[serde(skip)]
+    pub history: History,
 }
 
 impl Limits {
@@ -61,6 +66,7 @@ impl Default for Limits {
             in_flight_bytes: 64 << 20,
             timeout_ms: 10_000,
             threads: 0,
+            history: History::default(),
         }
     }
 }

@@ -23,6 +23,8 @@ pub enum Code {
     Overloaded,
     /// The refuser has stopped: its store failed, it is shutting down, or it has proof that over f are faulty.
     Halted,
+    /// The nonce is used, and the refuser no longer has the message that used it. That may be this very message.
+    Pruned,
 }
 
 /// SETL's code for a message that is over the work limit.

@@ -16,6 +16,8 @@ use crate::{
 pub(crate) const HEAD_KEY: &[u8] = b"head";
 /// The note that holds the positions of the log which [may have lost votes](crate::repair).
 pub(crate) const UNCHECKED_KEY: &[u8] = b"unchecked";
+/// The note that holds the [`LogStart`].
+pub(crate) const START_KEY: &[u8] = b"start";
 /// A row of the log that starts with this byte has no id, which its message gives. A row from before format 3 starts
 /// with the length of an address, and has one.
 const WITHOUT_ID: u8 = 0;
@@ -83,6 +85,15 @@ impl Head {
             *sum = u128::from_le_bytes(*sum).wrapping_add(u128::from_le_bytes(*term)).to_le_bytes();
         }
     }
+}
+
+/// Where a log starts. What settled before was pruned, or came in a snapshot, and is known only by the state it left.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogStart {
+    /// The first position that the log has. It is 0 while the log is whole.
+    pub position: u64,
+    /// About when the entries before it ended, in milliseconds since 1970.
+    pub time_ms: u64,
 }
 
 /// What only the gateway that forwarded a message knows of it.

@@ -16,7 +16,7 @@ use crate::{Code, LinkError, Refusal, StoreError};
 const MAX_DETAIL_CHARS: usize = 2000;
 
 /// Every code that a validator sends.
-pub(super) const CODES: [&str; 24] = [
+pub(super) const CODES: [&str; 25] = [
     "bad_signature",
     "bad_time",
     "conflict",
@@ -31,6 +31,7 @@ pub(super) const CODES: [&str; 24] = [
     "not_found",
     "not_owner",
     "overloaded",
+    "pruned",
     "rate_limited",
     "stopped",
     "syntax_error",
@@ -111,6 +112,7 @@ impl From<Refusal> for Problem {
             Code::MissingVerifiers => (invalid, "missing_verifiers"),
             Code::Setl => (invalid, refusal.error.as_ref().map_or("invalid_claim", |error| error.kind.as_str())),
             Code::Overloaded => return Self::overloaded(refusal.detail),
+            Code::Pruned => (StatusCode::GONE, "pruned"),
             Code::Halted => (StatusCode::SERVICE_UNAVAILABLE, "halted"),
         };
         let mut problem = Self::new(status, code, refusal.detail);
