@@ -28,6 +28,7 @@ mod description;
 mod engine;
 mod fault;
 mod independence;
+mod known_rows;
 pub mod limits;
 mod meter;
 mod outcome;
@@ -45,6 +46,9 @@ pub use description::{
 pub use engine::Engine;
 #[doc(hidden)]
 pub use independence::{Rule, is_proved_without};
+pub use known_rows::FieldValue;
+#[doc(hidden)]
+pub use known_rows::{KnownRows, Unread};
 #[doc(hidden)]
 pub use outcome::Ending;
 pub use outcome::{Blocked, Effect, Operation, Outcome, Requirement, Stage, summarize};

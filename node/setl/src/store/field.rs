@@ -1,5 +1,7 @@
 //! Fields as rows. An entry is a row of its own, a collection's row holds its size, and whatever is zero has no row.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Place, Store, damaged, decode};
@@ -11,7 +13,7 @@ use crate::{
 };
 
 /// Text is cut at fixed offsets, so its rows do not depend on how it grew, and appending touches only its end.
-const CHUNK_BYTES: usize = 2048;
+pub(crate) const CHUNK_BYTES: usize = 2048;
 /// Longer text is described by its first chunk.
 const SHOWN_BYTES: u64 = 256 * 1024;
 /// A page ends early once it has cost this much, so that large entries cannot make it fail.
@@ -139,6 +141,21 @@ impl Store<'_> {
             bytes.extend_from_slice(self.get(place.chunk_key(index))?.ok_or_else(damaged)?);
         }
         Ok(bytes)
+    }
+
+    /// These chunks of a text, whose tail counts as its last chunk. It asks for them all before it misses any.
+    pub fn part_of_text(&mut self, place: &Place, wanted: Range<u64>) -> Result<Vec<u8>> {
+        let Some(Cell::Text { chunks, tail }) = self.charged_cell(place)? else { return Ok(Vec::new()) };
+        let mut found = Vec::new();
+        for index in wanted.start..wanted.end.min(chunks) {
+            self.meter.charge(meter::ROW + CHUNK_BYTES as u64)?;
+            found.push(self.get(place.chunk_key(index))?.map(<[u8]>::to_vec));
+        }
+        if wanted.contains(&chunks) {
+            found.push(Some(tail));
+        }
+        let found: Option<Vec<_>> = found.into_iter().collect();
+        found.map(|chunks| chunks.concat()).ok_or_else(damaged)
     }
 
     fn entries(&mut self, collection: &Place, size: u64) -> Result<Vec<(Value, Cell)>> {

@@ -1,6 +1,7 @@
 //! How SETL's state is laid out in rows, and the changes that one run has made to them.
 //!
 //! A key is an account's 33 bytes, a [`Table`], and what that table adds. Rows are postcard. This is a stored format.
+//! Checkpoints hash these rows and clients decode them, so it can never change. `docs/proofs.md` spells it out.
 
 mod field;
 mod place;
@@ -15,6 +16,7 @@ use smallvec::SmallVec;
 
 use self::wait::Read;
 pub(crate) use self::{
+    field::CHUNK_BYTES,
     place::Place,
     record::{Account, ContractRecord, InstanceRecord, TemplateRecord},
 };
