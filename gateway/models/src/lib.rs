@@ -20,6 +20,7 @@ mod lane;
 mod list;
 mod network;
 mod problem;
+mod proof;
 mod receipt;
 mod setl;
 
@@ -31,6 +32,7 @@ pub use lane::*;
 pub use list::*;
 pub use network::*;
 pub use problem::*;
+pub use proof::*;
 pub use receipt::*;
 pub use setl::*;
 

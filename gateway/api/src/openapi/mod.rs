@@ -11,7 +11,7 @@ use fastset_models::{
     Account, Claim, Code, FieldEntry, HEIGHT_HEADER, Holding, INDEX_POSITION_HEADER, MessageKind, Problem, Receipt,
     Transfer, ValidatorHealth,
 };
-use fastset_protocol::Certificate;
+use fastset_protocol::{Certificate, Checkpoint};
 use serde_json::{Map, Value, json};
 use utoipa::{OpenApi, ToSchema};
 
@@ -34,7 +34,8 @@ macro_rules! pages {
 
 pages!(
     AccountPage of Account, CertificatePage of Certificate, ClaimPage of Claim, FieldEntryPage of FieldEntry,
-    HoldingPage of Holding, ReceiptPage of Receipt, TransferPage of Transfer, ValidatorPage of ValidatorHealth
+    HoldingPage of Holding, ReceiptPage of Receipt, TransferPage of Transfer, ValidatorPage of ValidatorHealth,
+    CheckpointPage of Checkpoint
 );
 
 #[derive(OpenApi)]
@@ -52,6 +53,7 @@ pages!(
         (name = "messages", description = "Receipts, certificates, history and events."),
         (name = "accounts", description = "Balances, nonces and holdings."),
         (name = "contracts", description = "Templates, contracts, instances and their state."),
+        (name = "proofs", description = "Checkpoints, and proofs of the balances and fields that they hold."),
         (name = "validators", description = "The protocol's steps one at a time, without the gateway's proxy."),
         (name = "recovery", description = "Freeing a lane whose votes are split."),
         (name = "network", description = "The network, and the gateway's health."),

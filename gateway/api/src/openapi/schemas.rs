@@ -9,6 +9,7 @@ pub(super) fn simplify(document: &mut Value) {
     for name in ["Effect", "Binding"] {
         flatten(&mut document["components"]["schemas"][name]);
     }
+    inline_key_proof(&mut document["components"]["schemas"]);
     let binding = &mut document["components"]["schemas"]["Binding"];
     binding["minProperties"] = 1.into();
     binding["maxProperties"] = 1.into();
@@ -40,6 +41,17 @@ fn drop_null(schema: &mut Map<String, Value>) {
         schema.remove("oneOf");
         schema.extend(plain);
     }
+}
+
+/// `Proof` is a `KeyProof` with a checkpoint. Generators make a plainer type of one object than of an `allOf`.
+fn inline_key_proof(schemas: &mut Value) {
+    let mut proof = schemas["KeyProof"].clone();
+    proof["description"] = schemas["Proof"]["description"].take();
+    proof["properties"]["checkpoint"] = json!({"$ref": "#/components/schemas/Checkpoint"});
+    if let Some(required) = proof["required"].as_array_mut() {
+        required.insert(0, "checkpoint".into());
+    }
+    schemas["Proof"] = proof;
 }
 
 /// Makes one object of an enum's variants. It has all their fields, and requires those that all of them have.

@@ -6,6 +6,7 @@ mod contracts;
 mod events;
 mod lists;
 mod network;
+mod proofs;
 mod recovery;
 mod sending;
 mod setl;
@@ -53,6 +54,7 @@ pub(crate) fn reading() -> OpenApiRouter<Arc<Gateway>> {
         events: stream_events;
         accounts: get_account, list_accounts, list_holdings, list_templates, list_contracts, list_instances;
         contracts: get_template, get_contract, get_instance, list_field_entries;
+        proofs: list_checkpoints, get_latest_checkpoint, prove_account, prove_field;
         validators: get_votes, get_validator_lane, list_validator_log;
         recovery: get_lane;
     }

@@ -118,7 +118,14 @@ impl World {
     }
 
     pub async fn with(settings: Settings, change: impl FnOnce(&mut Genesis)) -> Self {
-        Self::start(settings, change, None).await
+        Self::start(settings, change, None, Limits::default()).await
+    }
+
+    /// Its validators sign a checkpoint every second.
+    pub async fn with_checkpoints(settings: Settings) -> Self {
+        let mut limits = Limits::default();
+        limits.history.checkpoint_seconds = 1;
+        Self::start(settings, |_| {}, None, limits).await
     }
 
     /// A network of this many validators, of which one may be faulty.
@@ -131,10 +138,15 @@ impl World {
 
     /// Its gateways share the PostgreSQL database at this URL.
     pub async fn on_postgres(url: String) -> Self {
-        Self::start(development(), |_| {}, Some(url)).await
+        Self::start(development(), |_| {}, Some(url), Limits::default()).await
     }
 
-    async fn start(settings: Settings, change: impl FnOnce(&mut Genesis), database: Option<String>) -> Self {
+    async fn start(
+        settings: Settings,
+        change: impl FnOnce(&mut Genesis),
+        database: Option<String>,
+        limits: Limits,
+    ) -> Self {
         let mut balances: Vec<_> = (1..=10).map(|n| Allocation { address: address(n), amount: FUNDS }).collect();
         balances.push(Allocation { address: address(200), amount: 10u128.pow(30) });
         let mut genesis = Genesis::new((100..104).map(address), balances);
@@ -142,7 +154,7 @@ impl World {
         let (network, folder) = (Network::new(genesis).unwrap(), TempDir::new().unwrap());
         let start = |number: u8| {
             let place = folder.path().join(number.to_string());
-            let validator = Validator::start(&place, network.clone(), key(number), Limits::default()).unwrap();
+            let validator = Validator::start(&place, network.clone(), key(number), limits).unwrap();
             Arc::new(Wire { validator, is_cut: false.into() })
         };
         let site = Site { wires: (100..).take(network.committee().size()).map(start).collect(), folder, database };

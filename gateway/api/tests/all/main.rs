@@ -11,6 +11,7 @@ mod payments;
 #[path = "../../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
 mod problems;
+mod proofs;
 mod rivals;
 mod shared;
 mod verifiers;
