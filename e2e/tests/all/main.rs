@@ -17,6 +17,10 @@ mod orders;
 #[path = "../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
 mod promises;
+mod proofs;
+#[path = "../../../gateway/client/tests/all/prover.rs"]
+#[expect(dead_code, reason = "the client's own tests use the rest")]
+mod prover;
 mod public;
 mod recovery;
 mod secrets;

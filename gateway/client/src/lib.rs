@@ -1,7 +1,8 @@
 //! A client and a wallet for FastSet gateways.
 //!
 //! [`Client`] has a typed call for each route of the REST API, and believes what it is told. [`wallet`] holds keys,
-//! checks certificates, and sees to it that no crash or lying gateway makes it sign two rivals.
+//! checks certificates, and sees to it that no crash or lying gateway makes it sign two rivals. [`proofs`] checks
+//! balances and fields against the validators' signatures.
 //!
 //! ```no_run
 //! use fastset_client::{Client, models::SendOptions, protocol::{Message, SecretKey}};
@@ -29,6 +30,7 @@ mod error;
 mod events;
 mod http;
 mod list;
+pub mod proofs;
 mod routes;
 pub mod wallet;
 

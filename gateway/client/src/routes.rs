@@ -233,7 +233,7 @@ impl Client {
     }
 }
 
-fn found<T>(answer: Result<T, Error>) -> Result<Option<T>, Error> {
+pub(crate) fn found<T>(answer: Result<T, Error>) -> Result<Option<T>, Error> {
     match answer {
         Err(error) if error.code() == Some(Code::NotFound) => Ok(None),
         other => other.map(Some),

@@ -8,6 +8,7 @@ mod failure;
 mod key;
 mod name;
 mod network;
+mod prove;
 mod read;
 mod recover;
 mod send;
@@ -58,6 +59,8 @@ pub enum Command {
     Call(With<contract::Call>),
     /// Evaluate a SETL expression on the settled state
     Query(With<read::Query>),
+    /// Prove what a contract's field held at the latest checkpoint
+    Prove(With<prove::Field>),
     /// Print messages as they settle
     Watch(With<watch::Args>),
     /// Check a certificate or a receipt offline
@@ -86,6 +89,7 @@ pub async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Deploy(with) => with.run(contract::deploy).await,
         Command::Call(with) => with.run(contract::call).await,
         Command::Query(with) => with.run(read::query).await,
+        Command::Prove(with) => with.run(prove::field).await,
         Command::Watch(with) => with.run(watch::run).await,
         Command::Verify(with) => with.run(verify::run).await,
         Command::Cosign(with) => with.run(cosign::run).await,

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 
 use super::{
-    Options, show,
+    Options, prove, show,
     unsettled::{FollowUp, Unsettled},
 };
 use crate::output;
@@ -20,11 +20,16 @@ const MAX_HOLDINGS: usize = 1000;
 pub struct Balance {
     /// A name or an address [default: the default key's]
     account: Option<String>,
+    #[command(flatten)]
+    proving: prove::BalanceOptions,
 }
 
 pub async fn balance(args: Balance, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
     let address = context.account(args.account.as_deref())?;
+    if args.proving.prove {
+        return prove::balance(&context, address, &args.proving).await;
+    }
     let account = context.client().account(&address).await?;
     let holdings = context.client().holdings(&address, &Paging { limit: Some(MAX_PAGE_ITEMS), ..Paging::default() });
     let mut holdings: Vec<_> = holdings.items().take(MAX_HOLDINGS + 1).try_collect().await?;

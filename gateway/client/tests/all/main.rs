@@ -4,6 +4,8 @@ mod folder;
 mod formats;
 mod gateway;
 mod orders;
+mod proofs;
+mod prover;
 mod recovery;
 mod sending;
 mod transport;
