@@ -1,6 +1,7 @@
 /**
- * FastSet's signed forms for browsers and Node 20 or later: keys, addresses, message ids, signatures and
- * certificates. It has no dependencies and does no I/O. Browsers offer WebCrypto only on HTTPS and on localhost.
+ * FastSet's signed forms for browsers and Node 20 or later: keys, addresses, message ids, signatures,
+ * certificates, checkpoints and proofs. It has no dependencies and does no I/O. `fields.js` adds proofs of contracts'
+ * fields. Browsers offer WebCrypto only on HTTPS and on localhost.
  *
  * Nonces, times, heights and amounts are decimal strings, as in the REST API, since a `number` rounds above 2^53.
  *
@@ -37,10 +38,27 @@
  * @property {number} checker
  */
 
+/**
+ * @typedef {object} Checkpoint The root of one state, signed by a quorum of validators.
+ * @property {string} epoch
+ * @property {string} time In milliseconds since 1970. A proof speaks of this time, and not of now.
+ * @property {string} height
+ * @property {number} rows
+ * @property {string} root
+ * @property {{ validator: string, signature: string }[]} signatures
+ */
+
+/**
+ * @typedef {{ leaf: string, index: number, path: string[] }} ProvedLeaf
+ * @typedef {ProvedLeaf & { next?: ProvedLeaf, value?: string }} KeyProof
+ * @typedef {KeyProof & { checkpoint: Checkpoint }} Proof
+ * @typedef {{ checkpoint: Checkpoint, rows: { key: string, proof: KeyProof }[] }} FieldProof
+ */
+
 /** Every refusal of this module. */
 export class FastSetError extends Error {
   /**
-   * @param {"malformed" | "wrong_network" | "no_quorum" | "unsupported"} code
+   * @param {"malformed" | "wrong_network" | "no_quorum" | "unsupported" | "invalid_proof" | "type_error"} code
    * @param {string} message
    */
   constructor(code, message) {
@@ -63,6 +81,12 @@ const GROUP_ORDER = 2n ** 252n + 27742317777372353535851937790883648493n;
 const ORDER_8_Y = 0x05fc536d880238b13933c6d305acdfd5f098eff289f4c345b027b2c28f95e826n;
 /** The y coordinates of the eight points of small order. */
 const SMALL_ORDER_Y = [0n, 1n, FIELD_PRIME - 1n, ORDER_8_Y, FIELD_PRIME - ORDER_8_Y];
+const ACCOUNT_LEAF = /^(fs1[a-z0-9]{59}) ([0-9]+) ([0-9]+) ([0-9a-f]{64})$/;
+const ROW_LEAF = /^((?:[0-9a-f]{2})*) ([0-9a-f]{64})$/;
+/** The most that one field's proof needs. */
+const MAX_PROOF_ROWS = 20;
+/** Every row's key is shorter. */
+const MAX_ROW_KEY_BYTES = 1024;
 
 /**
  * A new secret seed in hex, as `fastset key import` takes it.
@@ -200,6 +224,77 @@ export async function checkVotes(certificate, network) {
 }
 
 /**
+ * Checks that a quorum of distinct validators signed the checkpoint, and throws if not.
+ * @param {Checkpoint} checkpoint
+ * @param {Network} network
+ * @returns {Promise<{ signers: string[] }>} Whose signatures hold.
+ */
+export async function checkCheckpoint(checkpoint, network) {
+  const { id, members } = committee(network);
+  const { epoch, time, height, rows, root, signatures } = object(checkpoint, "a checkpoint");
+  if (hex(epoch, 32, "a checkpoint's epoch") !== id) {
+    throw new FastSetError("wrong_network", `the checkpoint is of the epoch ${epoch}, and this network's is ${id}`);
+  }
+  if (list(signatures, "signatures").length > members.length) {
+    throw malformed(`the checkpoint has ${signatures.length} signatures, of only ${members.length} validators`);
+  }
+  const numbers = [decimal(time, 64, "time"), decimal(height, 64, "height"), largeCount(rows, "rows")];
+  const signedText = `fastset/1 checkpoint ${id} ${numbers.join(" ")} ${hex(root, 32, "a checkpoint's root")}`;
+  const good = await Promise.all(
+    signatures.map(async (signed) => {
+      const validator = address(object(signed, "a checkpoint's signature").validator);
+      return (await isSigned(validator, signedText, signed.signature)) ? validator : undefined;
+    }),
+  );
+  const signers = members.filter((member) => good.includes(member));
+  if (signers.length < network.quorum) {
+    const detail = `${signers.length} distinct validators signed the checkpoint, and it needs ${network.quorum}`;
+    throw new FastSetError("no_quorum", detail);
+  }
+  return { signers };
+}
+
+/**
+ * Checks the answer of `GET /v1/accounts/{address}/proof`, and throws unless it shows what that account held.
+ * A gateway may answer from any checkpoint that was ever signed, so always look at `time`.
+ * @param {Proof} proof
+ * @param {Network} network
+ * @param {string} account
+ * @returns {Promise<{ time: string, balance: string, nonce: string, lastId?: string }>} The account as of `time`. One
+ *   that was never used has zeros.
+ */
+export async function checkAccountProof(proof, network, account) {
+  const { checkpoint } = object(proof, "a proof");
+  await checkCheckpoint(checkpoint, network);
+  const leaf = await leafOf(proof, checkpoint, accountOrder(account));
+  const [balance = "0", nonce = "0", lastId = ""] = leaf ?? [];
+  return { time: checkpoint.time, balance, nonce, ...(/[^0]/.test(lastId) && { lastId }) };
+}
+
+/**
+ * Checks the checkpoint and every row of a field's proof. `checkFieldProof` of `fields.js` reads the field from them.
+ * @param {FieldProof} fieldProof
+ * @param {Network} network
+ * @returns {Promise<Map<string, Bytes | undefined>>} For each key in hex, the row's value, if the checkpoint has one.
+ */
+export async function checkRows(fieldProof, network) {
+  const { checkpoint, rows } = object(fieldProof, "a proof");
+  await checkCheckpoint(checkpoint, network);
+  if (list(rows, "rows").length > MAX_PROOF_ROWS) throw malformed(`a proof has at most ${MAX_PROOF_ROWS} rows`);
+  const proved = new Map();
+  for (const row of rows) {
+    const key = toHex(anyHex(object(row, "a row").key, "a row's key"));
+    const leaf = await leafOf(row.proof, checkpoint, rowOrder(key));
+    const value = leaf && anyHex(row.proof.value ?? "", "a row's value");
+    if (value && toHex(await sha256(value)) !== leaf[0]) {
+      throw invalidProof("the value is not the one whose hash is in the leaf");
+    }
+    proved.set(key, value);
+  }
+  return proved;
+}
+
+/**
  * The network that a genesis file defines. Its id is a hash of the whole genesis, so comparing it with an id that you
  * know vouches for the validators too.
  * @param {Genesis} genesis
@@ -259,6 +354,59 @@ async function signerOf(vote, leaf, networkId) {
   const root = await rootOf(leaf, count(vote.index, "a vote's index"), count(vote.size, "a vote's size"), path);
   const holds = root && (await isSigned(validator, `fastset/1 vote ${networkId} ${toHex(root)} ${height}`, signature));
   return holds ? validator : undefined;
+}
+
+// A leaf's `order` is a text that compares as leaves stand in the tree: accounts first, then rows, each by its bytes.
+
+/** @param {string} account */
+function accountOrder(account) {
+  const { kind, body } = decodeAddress(account);
+  return `account ${KINDS.indexOf(kind)} ${toHex(body)}`;
+}
+
+/** @type {(keyInHex: string) => string} */
+const rowOrder = (keyInHex) => `row ${keyInHex}`;
+
+/**
+ * What the leaf of a key says after that key, or nothing if the proof shows that the key has no leaf.
+ * @param {KeyProof} proof
+ * @param {Checkpoint} checkpoint
+ * @param {string} order
+ */
+async function leafOf(proof, checkpoint, order) {
+  const leaf = await checkLeaf(proof, checkpoint);
+  if (leaf.order === order) return leaf.rest;
+  let isAbsent;
+  if (leaf.order > order) {
+    isAbsent = proof.index === 0;
+  } else if (proof.next) {
+    const next = await checkLeaf(proof.next, checkpoint);
+    isAbsent = proof.next.index === proof.index + 1 && next.order > order;
+  } else {
+    isAbsent = proof.index + 1 === checkpoint.rows;
+  }
+  if (isAbsent) return undefined;
+  throw invalidProof("the proof is about something else: its leaves are not that of the key, nor the two around it");
+}
+
+/**
+ * Checks that a leaf is in the checkpoint's tree, and takes it apart.
+ * @param {ProvedLeaf} proved
+ * @param {Checkpoint} checkpoint
+ */
+async function checkLeaf(proved, checkpoint) {
+  const leaf = text(object(proved, "a leaf's proof").leaf, "a leaf");
+  if (leaf.length > 2 * MAX_ROW_KEY_BYTES + 65) throw malformed("a leaf is too long");
+  const ofAccount = ACCOUNT_LEAF.exec(leaf);
+  const [, key, ...rest] = ofAccount ?? ROW_LEAF.exec(leaf) ?? [];
+  if (key === undefined) throw malformed("a leaf is `ADDRESS BALANCE NONCE ID` or `KEY HASH`, in lower case");
+  const path = list(proved.path, "a leaf's path").map((node) => fromHex(node, 32, "a node of a path"));
+  const hash = await sha256(join([0], utf8(leaf)));
+  const root = await rootOf(hash, largeCount(proved.index, "a leaf's index"), checkpoint.rows, path);
+  if (!root || toHex(root) !== checkpoint.root.toLowerCase()) {
+    throw invalidProof("a leaf's path does not lead to the checkpoint's root");
+  }
+  return { order: ofAccount ? accountOrder(key) : rowOrder(key), rest };
 }
 
 /**
@@ -358,6 +506,15 @@ const toHex = (bytes) => Array.from(bytes, (byte) => byte.toString(16).padStart(
 const fromHex = (value, size, name) =>
   Uint8Array.from(hex(value, size, name).match(/../g) ?? [], (pair) => parseInt(pair, 16));
 
+/** @type {(value: string, name: string) => Bytes} */
+const anyHex = (value, name) => {
+  if (text(value, name).length % 2 === 1) throw malformed(`${name} must be an even number of hex digits`);
+  return fromHex(value, value.length / 2, name);
+};
+
+/** @type {(detail: string) => FastSetError} */
+const invalidProof = (detail) => new FastSetError("invalid_proof", detail);
+
 /** @type {(detail: string) => FastSetError} */
 const malformed = (detail) => new FastSetError("malformed", detail);
 
@@ -389,6 +546,12 @@ const decimal = (value, bits, name) => {
 const count = (value, name) => {
   if (Number.isInteger(value) && value >= 0 && value < 2 ** 32) return value;
   throw malformed(`${name} must be a whole number below 2^32`);
+};
+
+/** @type {(value: number, name: string) => number} */
+const largeCount = (value, name) => {
+  if (Number.isSafeInteger(value) && value >= 0) return value;
+  throw malformed(`${name} must be a whole number below 2^53`);
 };
 
 /** @type {(value: string, name: string) => string} */

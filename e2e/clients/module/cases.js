@@ -7,7 +7,7 @@ import { encodeAddress, messageId, networkOf } from "../../../static/fastset.js"
 const ORDER = 2n ** 252n + 27742317777372353535851937790883648493n;
 const IDENTITY = Buffer.from("01".padEnd(64, "0"), "hex");
 
-const hash = (name, ...parts) => createHash(name).update(Buffer.concat(parts)).digest();
+export const hash = (name, ...parts) => createHash(name).update(Buffer.concat(parts)).digest();
 const toNumber = (bytes) => BigInt(`0x${Buffer.from(bytes).reverse().toString("hex")}`);
 const toBytes = (number) => Buffer.from(number.toString(16).padStart(64, "0"), "hex").reverse();
 
@@ -29,7 +29,7 @@ function signer(byte) {
 }
 
 /** RFC 9162's recursive definition: the root, and the path of one leaf. */
-function tree(leaves, index) {
+export function tree(leaves, index) {
   if (leaves.length === 1) return { root: leaves[0], path: [] };
   const split = 2 ** Math.ceil(Math.log2(leaves.length) - 1);
   const [left, right] = [tree(leaves.slice(0, split), index), tree(leaves.slice(split), index - split)];
@@ -37,8 +37,8 @@ function tree(leaves, index) {
   return { root: hash("sha256", Buffer.of(1), left.root, right.root), path };
 }
 
-const [alice, bob, stranger] = [1, 2, 99].map(signer);
-const validators = [10, 11, 12, 13].map(signer);
+export const [alice, bob, stranger] = [1, 2, 99].map(signer);
+export const validators = [10, 11, 12, 13].map(signer);
 
 export const genesis = {
   format: 1,

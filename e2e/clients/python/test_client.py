@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import time
 import unittest
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -10,6 +11,7 @@ from fastset_api.api.accounts import get_account, list_account_messages
 from fastset_api.api.contracts import get_contract, query
 from fastset_api.api.messages import list_awaiting
 from fastset_api.api.network import request_funds
+from fastset_api.api.proofs import list_checkpoints, prove_account, prove_field
 from fastset_api.api.sending import add_verification, simulate, submit_message
 from fastset_api.types import UNSET
 
@@ -62,6 +64,18 @@ class GeneratedClient(unittest.TestCase):
         contract = get_contract.sync(address, client=API)
         self.assertEqual((contract.owner, contract.blocks[0].name), (ALICE.address, "raise"))
         self.assertEqual(query.sync(client=API, body=models.QueryRequest(f"{address}.total")).value, str(LARGE))
+
+    def test_decodes_proofs(self):
+        receipt = ALICE.send("contract(total : Int;)")
+        for _ in range(600):
+            proof = prove_account.sync(ALICE.address, client=API)
+            if isinstance(proof, models.Proof) and proof.leaf.endswith(receipt.id):
+                break
+            time.sleep(0.1)
+        self.assertEqual(proof.leaf.split()[:2], [ALICE.address, str(ALICE.balance())])
+        self.assertGreaterEqual(len(list_checkpoints.sync(client=API).items[0].signatures), 3)
+        rows = prove_field.sync(receipt.created[0], "total", client=API).rows
+        self.assertEqual([row.proof.value is UNSET for row in rows], [False, False, True])
 
     def test_cosigns_what_awaits_a_verifier(self):
         before = BOB.balance()

@@ -2,10 +2,12 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 
 import createClient from "openapi-fetch";
 
-import { checkCertificate, keyFromSeed, newSeed, signMessage, signVerification } from "../../../static/fastset.js";
+import { checkAccountProof, checkCertificate, keyFromSeed, newSeed, signMessage, signVerification } from "../../../static/fastset.js";
+import { checkFieldProof } from "../../../static/fields.js";
 
 /** @import { Key } from "../../../static/fastset.js" */
 /** @import { components, paths } from "./generated/api.js" */
@@ -52,6 +54,19 @@ test("deploys a contract, calls it and reads it", async () => {
   const contract = data(await api.GET("/v1/contracts/{address}", { params: { path: { address } } }));
   assert.deepEqual([contract.owner, contract.blocks[0].name], [alice.address, "raise"]);
   assert.equal(data(await api.POST("/v1/queries", { body: { expression: `${address}.total` } })).value, String(LARGE));
+});
+
+test("proves a balance and a field", { timeout: 60_000 }, async ({ signal }) => {
+  const alice = await user();
+  const network = data(await api.GET("/v1/network"));
+  const { id, created: [address] = [] } = await send(alice, "contract(total : Int; constructor { total := 3; })");
+  const prove = () => api.GET("/v1/accounts/{address}/proof", { params: { path: { address: alice.address } } });
+  while (!(await prove()).data?.leaf.endsWith(id)) await sleep(100, undefined, { signal });
+  assert.equal((await checkAccountProof(data(await prove()), network, alice.address)).balance, String(3n * LARGE));
+  const params = { path: { address, name: "total" } };
+  const proof = data(await api.GET("/v1/accounts/{address}/fields/{name}/proof", { params }));
+  const expected = { kind: "value", value: { int: "3" }, time: proof.checkpoint.time };
+  assert.deepEqual(await checkFieldProof(proof, network, address, "total"), expected);
 });
 
 test("co-signs what awaits a verifier", async () => {
