@@ -65,6 +65,7 @@ document.addEventListener("refreshed", ageTimes);
 
 onPress("button.live", togglePause);
 onPress("#check-certificate", async (button) => (await import("./certificate.js")).check(button));
+onPress("#check-balances", async (button) => (await import("./balances.js")).check(button));
 onPress("#find-race", async (button) => (await import("./verdict.js")).findRace(button));
 follow();
 

@@ -169,7 +169,10 @@ fn footer(site: &Site) -> Html {
                     "Network " {html::quoted(&network.genesis().name, 60)} " "
                     <a class="mono" href="/validators" title=id.as_str()>{&id[..12]}</a>
                 </p>
-                <p><a href="/docs">"REST API"</a> " · FastSet " {env!("CARGO_PKG_VERSION")}</p>
+                <p>
+                    <a href="/checkpoints">"Checkpoints"</a> " · "
+                    <a href="/docs">"REST API"</a> " · FastSet " {env!("CARGO_PKG_VERSION")}
+                </p>
             </div>
         </footer>
     }

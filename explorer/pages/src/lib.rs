@@ -37,7 +37,7 @@ use fastset_proxy::Proxy;
 pub use crate::site::Settings;
 use crate::{
     failure::Failure,
-    pages::{account, history_csv, home, lists, message, pending, playground, search, validators},
+    pages::{account, checkpoints, history_csv, home, lists, message, pending, playground, search, validators},
     site::Site,
 };
 
@@ -64,6 +64,7 @@ pub fn router(proxy: Proxy, index: Index, queue: Queue, settings: Settings) -> R
         .route("/contracts", get(lists::contracts))
         .route("/claims", get(lists::claims))
         .route("/validators", get(validators::page))
+        .route("/checkpoints", get(checkpoints::page))
         .route("/search", get(search::page))
         .route("/playground", get(playground::page))
         .route("/static/{*path}", get(assets::file))

@@ -1,6 +1,7 @@
 //! The pages, a module for each kind.
 
 pub(crate) mod account;
+pub(crate) mod checkpoints;
 pub(crate) mod history_csv;
 pub(crate) mod home;
 pub(crate) mod lists;

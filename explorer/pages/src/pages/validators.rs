@@ -9,7 +9,7 @@ use crate::{
     failure::Failure,
     format::{counted, duration, grouped},
     frame::Page,
-    html::{Html, html, join, maybe, nothing, text},
+    html::{Html, html, join, maybe, text},
     parts::{Column::*, *},
     site::Site,
 };
@@ -105,7 +105,10 @@ pub(crate) async fn page(State(site): State<Site>) -> Result<Page, Failure> {
     let content = join([table(columns, rows), boxed("pager muted small", [text(about)])]);
     let parts = [
         heading("Validators", "The committee that genesis fixed, as this gateway sees it.", live_button()),
-        live("validators", join([alarm(&site), figures, card("Health", nothing(), content)])),
+        live(
+            "validators",
+            join([alarm(&site), figures, card("Health", link("/checkpoints", "Checkpoints →"), content)]),
+        ),
         terms(site.proxy.network()),
     ];
     Ok(Page::new("Validators", "/validators", parts).live(None))

@@ -11,7 +11,7 @@ use fastset_index::{Count, CreationFilter, Filter, MessageKind, PageRequest, Par
 use fastset_protocol::{Address, Kind};
 use fastset_setl::Description;
 
-use super::lists;
+use super::{checkpoints, lists};
 use crate::{
     failure::Failure,
     feed,
@@ -66,7 +66,8 @@ pub(crate) async fn page(
     let view = chosen(&subject.params, "view", &views);
     let (figures, waiting, content) = (subject.figures().await?, subject.waiting().await?, subject.view(view).await?);
     let tabs = tabs(&account_path(&address), "view", &views, view);
-    let parts = [subject.heading(), subject.notice(), live("figures", join([figures, waiting])), tabs, content];
+    let check = checkpoints::balance_check(&subject.site, &address);
+    let parts = [subject.heading(), subject.notice(), live("figures", join([figures, waiting])), check, tabs, content];
     let name = subject.names.name(&address).map_or_else(|| subject.noun().to_owned(), |name| shorten(name, 32));
     let section = if address.kind() == Kind::User { "/accounts" } else { "/contracts" };
     let page = Page::new(format!("{name} {}", short_address(&address)), section, parts).live(Some(address));
