@@ -5,11 +5,12 @@ use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gau
 
 use crate::Gateway;
 
-const GAUGES: [(&str, &str); 9] = [
+const GAUGES: [(&str, &str); 10] = [
     ("fastset_ready", "1 while the gateway's /health succeeds."),
     ("fastset_halted", "1 once two messages have been seen certified for one nonce."),
     ("fastset_follower_height", "Messages that the gateway has settled."),
     ("fastset_follower_behind", "Messages that validators have settled and the gateway has not."),
+    ("fastset_checkpoint_time_seconds", "The time of the latest checkpoint that is known, or 0."),
     ("fastset_flights", "Messages on their way to settlement."),
     ("fastset_index_position", "Messages that lists can show."),
     ("fastset_index_lag", "Settled messages that lists cannot show yet."),

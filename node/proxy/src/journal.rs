@@ -136,9 +136,10 @@ impl Journal {
         Some(row)
     }
 
-    /// Ends the flight of a place in which the message `winner` has settled.
-    pub(crate) fn finish(&mut self, draft: &mut Draft, place: Place, winner: Digest) {
-        let Some(row) = self.remove(draft, place) else { return };
+    /// Ends the flight of a place in which the message `winner` has settled. If that is not known, none of the
+    /// flight's messages is called superseded.
+    pub(crate) fn finish(&mut self, draft: &mut Draft, place: Place, winner: Option<Digest>) {
+        let Some((row, winner)) = self.remove(draft, place).zip(winner) else { return };
         for signed in row.messages().filter(|signed| signed.id() != winner) {
             draft.write_note(&aside_key(&signed.id()), &Aside { signed: signed.clone(), superseded_by: Some(winner) });
         }
@@ -174,6 +175,18 @@ impl Journal {
                 Certified { signed: proposal.signed.clone(), round: proposal.round(), ballots: Default::default() };
             Progress::new(Status::Stalled, Arc::new(votes))
         }))
+    }
+
+    /// The places of the shelved flights, as of the last commit.
+    pub(crate) fn shelved_places(&self, draft: &Draft) -> Result<Vec<Place>, StoreError> {
+        let mut places = Vec::new();
+        draft.committed().scan(Table::Notes, SHELVED_PREFIX, &mut |key, row| {
+            if key.starts_with(SHELVED_PREFIX) {
+                places.push(decode::<Journalled>(row)?.proposal.signed.slot().place());
+            }
+            Ok(key.starts_with(SHELVED_PREFIX))
+        })?;
+        Ok(places)
     }
 
     /// The place of each shelved flight in turn. After the last it gives none, and starts again.

@@ -21,6 +21,7 @@ mod health;
 mod journal;
 mod outbox;
 mod progress;
+mod prover;
 mod proxy;
 mod recovery;
 mod reservations;

@@ -2,7 +2,10 @@
 
 use std::{
     path::Path,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
     time::{Duration, Instant},
 };
 
@@ -21,6 +24,7 @@ use crate::{
     core::{Core, Intent},
     health::Health,
     progress::{Progress, Until},
+    prover::Prover,
     recovery::{LaneView, Recovery},
     survey,
     thread::{Board, Input, Thread},
@@ -50,6 +54,8 @@ struct Running {
     height: watch::Receiver<u64>,
     board: watch::Receiver<Board>,
     store_lags: Arc<RwLock<()>>,
+    keep_log_from: Arc<AtomicU64>,
+    prover: Prover,
 }
 
 impl Drop for Running {
@@ -63,6 +69,13 @@ fn unavailable(error: LinkError) -> Refusal {
         LinkError::Overloaded => Refusal::new(Code::Overloaded, "the gateway's queue is full: try again shortly"),
         _ => Refusal::new(Code::Halted, "the gateway is stopping: try again shortly"),
     }
+}
+
+/// A message that was taken is forgotten only when its nonce is used, and the entry that used it is not in the log.
+fn overtaken() -> Refusal {
+    let detail = "its nonce has just been used, perhaps by this very message, in history that this gateway lacks: \
+                  do not pay again";
+    Refusal::new(Code::Pruned, detail)
 }
 
 fn unreadable(error: StoreError) -> Refusal {
@@ -91,8 +104,22 @@ impl Proxy {
         let height = thread.height.subscribe();
         let board = thread.board.subscribe();
         let store_lags = thread.store_lags.clone();
+        let keep_log_from = thread.keep_log_from.clone();
+        let prover = Prover::default();
         let worker = Worker::start("proxy", limits.queued_bytes, move |inputs, own| thread.turn(inputs, own))?;
-        Ok(Self(Arc::new(Running { worker, reader, network, engine, links, limits, height, board, store_lags })))
+        Ok(Self(Arc::new(Running {
+            worker,
+            reader,
+            network,
+            engine,
+            links,
+            limits,
+            height,
+            board,
+            store_lags,
+            keep_log_from,
+            prover,
+        })))
     }
 
     /// The network that it serves.
@@ -128,7 +155,7 @@ impl Proxy {
 
     /// What a checkpoint holds under a key. The proof comes from one of its signers, and is checked.
     pub async fn prove(&self, checkpoint: &Checkpoint, key: &StateKey) -> Result<KeyProof, Refusal> {
-        Err(Refusal::new(Code::Overloaded, format!("no validator has proved {key:?} at {}", checkpoint.time)))
+        self.0.prover.prove(&self.0.links, &self.validators(), checkpoint, key).await
     }
 
     /// Why the follower does not follow the validators' logs just now, if it does not.
@@ -137,7 +164,9 @@ impl Proxy {
     }
 
     /// Keeps the follower from pruning the entries from this position on, which the caller has yet to read.
-    pub fn keep_log_from(&self, _position: u64) {}
+    pub fn keep_log_from(&self, position: u64) {
+        self.0.keep_log_from.store(position, SeqCst);
+    }
 
     /// Whether the follower has seen certificates for two messages in one place.
     pub fn is_halted(&self) -> bool {
@@ -151,6 +180,7 @@ impl Proxy {
         self.0.worker.is_running()
             && !board.is_halted
             && board.caught_up > 0
+            && board.joining.is_none()
             && reachable >= self.network().committee().quorum()
     }
 
@@ -161,7 +191,7 @@ impl Proxy {
             let weight = proposal.weight_bytes();
             self.wait(Until::Settled, wait, weight, |waiter| Input::Submit(proposal, waiter)).await
         };
-        self.with_second_try(submission, submit).await?.ok_or_else(|| unavailable(LinkError::Stopped))
+        self.with_second_try(submission, submit).await?.ok_or_else(overtaken)
     }
 
     /// The checks of [`Proxy::submit`], with nothing journalled or sent.
@@ -222,7 +252,7 @@ impl Proxy {
     async fn post(&self, certified: Arc<Certified>, wait: Duration) -> Result<Progress, Refusal> {
         let progress =
             self.wait(Until::Settled, wait, certified.weight_bytes(), |waiter| Input::Post(certified, waiter));
-        progress.await?.ok_or_else(|| unavailable(LinkError::Stopped))
+        progress.await?.ok_or_else(overtaken)
     }
 
     /// How far a message has got, waiting up to `wait` for it to get as far as `until`. It need not be known yet.
@@ -278,6 +308,10 @@ impl Proxy {
         match self.read(move |core| core.replica().refusal_of_close(&close)).await? {
             Some(refusal) if refusal.expected_nonce.is_none_or(|next| next < close.nonce) => return Err(refusal),
             _ => {}
+        }
+        if self.ledger().is_pruned(&close.account, close.nonce).map_err(unreadable)? {
+            let detail = "a message has settled for that nonce, so there is nothing to recover, and it is pruned here";
+            return Err(Refusal::new(Code::Pruned, detail));
         }
         let replies = survey::ask_all(&self.0.links, Request::Close(close)).await;
         let (mut recovery, certified) =

@@ -1,7 +1,10 @@
 //! The thread that drives the core: it feeds it inputs, and carries out what each turn asks for.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
     time::{Duration, Instant},
 };
 
@@ -79,6 +82,8 @@ pub(crate) struct Thread {
     pub board: watch::Sender<Board>,
     /// Held while a sender has been told of a settlement that the store does not show yet.
     pub store_lags: Arc<RwLock<()>>,
+    /// The first position of the log that may not be pruned.
+    pub keep_log_from: Arc<AtomicU64>,
     waiters: Waiters,
     /// Those whose messages await the result of a job.
     postponed: HashMap<JobId, Caller>,
@@ -96,7 +101,13 @@ impl Thread {
             limits,
             runtime: Handle::current(),
             height: watch::Sender::new(core.replica().height()),
-            board: watch::Sender::new(Board { validators: core.health(0).collect(), ..Board::default() }),
+            board: watch::Sender::new(Board {
+                validators: core.health(0).collect(),
+                checkpoints: core.checkpoints().clone(),
+                joining: core.joining(),
+                ..Board::default()
+            }),
+            keep_log_from: Arc::new(u64::MAX.into()),
             store_lags: Arc::default(),
             waiters: Waiters::default(),
             postponed: HashMap::default(),
@@ -111,6 +122,7 @@ impl Thread {
     /// It says how long the next turn may wait for input.
     pub(crate) fn turn(&mut self, inputs: Vec<Input>, own: &Worker<Input>) -> Result<Duration, StoreError> {
         let now_ms = now_ms();
+        self.core.keep_log_from(self.keep_log_from.load(SeqCst));
         let mut intake = Intake::default();
         for input in inputs {
             self.take_input(input, &mut intake, now_ms)?;
@@ -218,13 +230,16 @@ impl Thread {
 
     fn sweep(&mut self, now: Instant, now_ms: u64) -> Result<(), StoreError> {
         let is_due = now - self.swept_at >= SWEEP_EVERY;
-        if is_due || self.board.borrow().caught_up != self.core.caught_up() {
+        let joining = self.core.joining();
+        let is_news = |board: &Board| board.caught_up != self.core.caught_up() || board.joining != joining;
+        if is_due || is_news(&self.board.borrow()) {
             self.board.send_replace(Board {
                 validators: self.core.health(now_ms).collect(),
                 caught_up: self.core.caught_up(),
                 behind: self.core.behind(),
                 is_halted: self.core.replica().is_halted(),
-                ..Board::default()
+                checkpoints: self.core.checkpoints().clone(),
+                joining,
             });
         }
         if is_due {
@@ -239,7 +254,7 @@ impl Thread {
     fn report(&mut self, now: Instant, now_ms: u64) {
         let height = self.core.replica().height();
         let behind = self.core.behind();
-        self.progress.note(height, behind);
+        self.progress.note(height, behind, self.core.joining());
         metrics::gauge!("fastset_follower_height").set(height as f64);
         metrics::gauge!("fastset_follower_behind").set(behind as f64);
         metrics::gauge!("fastset_flights").set(self.core.flight_count() as f64);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastset_validator::{
     StoreError,
-    store::{Bytes, Changes, MemoryStore, Rows, Store, Table, Visitor},
+    store::{Bytes, Changes, Files, Floor, MemoryStore, Rows, Store, Table, Visitor},
 };
 use parking_lot::Mutex;
 
@@ -86,5 +86,13 @@ impl Store for Disk {
 
     fn snapshot(&self) -> Arc<dyn Rows> {
         self.written.snapshot()
+    }
+
+    fn files(&self) -> &dyn Files {
+        self.written.files()
+    }
+
+    fn discard(&self, floor: Floor) {
+        self.written.discard(floor);
     }
 }

@@ -13,6 +13,9 @@ use crate::{
     store::StoreError,
 };
 
+/// At this niceness a thread gets a tenth of a busy thread's share.
+const JOB_NICENESS: i32 = 10;
+
 /// Dropping it abandons the jobs that have not begun, and waits for the others.
 pub struct Background {
     /// Step 7 has threads of its own, as anyone can queue jobs for step 3 at no cost.
@@ -26,7 +29,7 @@ impl Background {
     /// For a core that runs on a thread of this name.
     pub fn start(name: &str, reader: Reader, limits: &Limits) -> Result<Self, StoreError> {
         let pool = || {
-            let builder = ThreadPoolBuilder::new().start_handler(|_| lower_priority());
+            let builder = ThreadPoolBuilder::new().start_handler(|_| lower_priority(JOB_NICENESS));
             thread_pool(builder, format!("{name}-b"), limits.thread_count().div_ceil(2))
         };
         Ok(Self { settling: pool()?, validating: pool()?, reader: Arc::new(RwLock::new(Some(reader))) })
@@ -50,10 +53,12 @@ impl Drop for Background {
     }
 }
 
-/// Only on Linux does a thread have a niceness of its own. At this one it gets a tenth of a busy thread's share.
-fn lower_priority() {
+/// Only on Linux does a thread have a niceness of its own.
+pub(crate) fn lower_priority(niceness: i32) {
     #[cfg(target_os = "linux")]
-    if let Err(error) = rustix::process::nice(10) {
-        tracing::warn!(%error, "heavy messages will run at the ordinary priority");
+    if let Err(error) = rustix::process::nice(niceness) {
+        tracing::warn!(%error, "background work will run at the ordinary priority");
     }
+    #[cfg(not(target_os = "linux"))]
+    let _ = niceness;
 }

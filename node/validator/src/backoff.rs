@@ -1,7 +1,5 @@
 //! When to try again.
 
-const FIRST_DELAY_MS: u64 = 50;
-
 /// A time to act, which moves further off with each failure in a row.
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {
@@ -11,6 +9,8 @@ pub struct Backoff {
 }
 
 impl Backoff {
+    pub(crate) const FIRST_DELAY_MS: u64 = 50;
+
     /// It starts out due.
     pub const fn new(longest_ms: u64) -> Self {
         Self { longest_ms, delay_ms: 0, due_ms: 0 }
@@ -31,7 +31,7 @@ impl Backoff {
     }
 
     pub fn fail(&mut self, now_ms: u64) {
-        self.delay_ms = (self.delay_ms * 2).clamp(FIRST_DELAY_MS, self.longest_ms);
+        self.delay_ms = (self.delay_ms * 2).clamp(Self::FIRST_DELAY_MS, self.longest_ms);
         self.due_ms = now_ms + self.delay_ms;
     }
 

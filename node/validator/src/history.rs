@@ -17,12 +17,38 @@ pub struct History {
     pub archive: bool,
     /// A new gateway starts from a snapshot if that stands for more than this many messages. Otherwise it replays them.
     pub replay_up_to_messages: u64,
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub tuning: Tuning,
+}
+
+/// Sizes that tests shrink, so that a few messages in a few moments go through every path.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tuning {
+    /// How long a second is, for the settings above and for every wait of checkpoints and snapshots.
+    pub second_ms: u64,
+    /// A piece of a snapshot is no larger than this, unless it has only one row.
+    pub piece_bytes: u64,
+    /// An install commits once it has changed this much.
+    pub commit_bytes: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { second_ms: 1000, piece_bytes: 512 << 10, commit_bytes: 2 << 20 }
+    }
 }
 
 impl History {
     /// Whether the log is ever pruned.
     pub fn prunes(&self) -> bool {
         !self.archive && (self.keep_seconds.is_some() || self.keep_bytes.is_some())
+    }
+
+    /// So many seconds in milliseconds.
+    pub(crate) fn seconds(&self, seconds: u64) -> u64 {
+        seconds.saturating_mul(self.tuning.second_ms)
     }
 }
 
@@ -34,6 +60,7 @@ impl Default for History {
             keep_bytes: None,
             archive: false,
             replay_up_to_messages: 50_000,
+            tuning: Tuning::default(),
         }
     }
 }

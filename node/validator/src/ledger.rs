@@ -1,9 +1,13 @@
 //! Reading settled state and history, from any thread.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
 
 use fastset_protocol::{Address, Certificate, Digest, merkle};
 use fastset_setl::State;
+use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use crate::{
@@ -12,7 +16,7 @@ use crate::{
     limits::MAX_EXCHANGE_BYTES,
     message::{Certified, Place, Signed, Slot},
     places::Places,
-    rows::{Entry, HEAD_KEY, Head, LogRow, LogStart, START_KEY},
+    rows::{AccountRow, Entry, HEAD_KEY, Head, LogRow, LogStart, START_KEY},
     store::{Bytes, Page, Rows, Store, StoreError, Table, decode, read},
     view::{self, Account, Source},
 };
@@ -23,13 +27,25 @@ pub struct Reader {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) batches: BatchCache,
     pub(crate) places: Places,
-    pub(crate) network: Digest,
+    network: Digest,
+    /// While an install is under way, the rows from before it. So readers see it happen all at once.
+    pub(crate) frozen: Arc<RwLock<Option<Arc<dyn Rows>>>>,
 }
 
 impl Reader {
+    pub(crate) fn new(store: Arc<dyn Store>, places: Places, network: Digest) -> Self {
+        Self { store, batches: BatchCache::new(), places, network, frozen: Arc::default() }
+    }
+
     pub fn ledger(&self) -> Ledger {
+        let frozen = self.frozen.read();
+        self.ledger_over(frozen.clone().unwrap_or_else(|| self.store.snapshot()))
+    }
+
+    pub(crate) fn ledger_over(&self, rows: Arc<dyn Rows>) -> Ledger {
         Ledger {
-            rows: self.store.snapshot(),
+            rows,
+            start: OnceLock::new(),
             batches: self.batches.clone(),
             places: self.places,
             network: self.network,
@@ -40,7 +56,9 @@ impl Reader {
 /// A consistent snapshot of what a replica has settled. It holds old rows back from compaction, so keep it briefly.
 #[derive(Clone)]
 pub struct Ledger {
-    rows: Arc<dyn Rows>,
+    pub(crate) rows: Arc<dyn Rows>,
+    /// Read when it is first needed.
+    start: OnceLock<LogStart>,
     batches: BatchCache,
     places: Places,
     network: Digest,
@@ -51,23 +69,39 @@ impl Ledger {
         Ok(read(&*self.rows, Table::Notes, HEAD_KEY)?.unwrap_or_default())
     }
 
-    /// The length of the settled log.
+    /// How many messages have settled, which is the position of the next entry of the log.
     pub fn height(&self) -> Result<u64, StoreError> {
         Ok(self.head()?.height)
     }
 
     /// Where the log starts. It has no entry before that.
     pub fn log_start(&self) -> Result<LogStart, StoreError> {
-        Ok(read(&*self.rows, Table::Notes, START_KEY)?.unwrap_or_default())
+        if let Some(start) = self.start.get() {
+            return Ok(*start);
+        }
+        let start = read(&*self.rows, Table::Notes, START_KEY)?.unwrap_or_default();
+        Ok(*self.start.get_or_init(|| start))
+    }
+
+    /// The store drops pruned rows at its leisure, so they may still be there.
+    fn unless_pruned(&self, position: Option<u64>) -> Result<Option<u64>, StoreError> {
+        let Some(position) = position else { return Ok(None) };
+        Ok((position >= self.log_start()?.position).then_some(position))
+    }
+
+    /// Whether a message has settled for this lane and nonce, and is not in the log.
+    pub fn is_pruned(&self, lane: &Address, nonce: u64) -> Result<bool, StoreError> {
+        let may_be_pruned = self.log_start()?.position > 0 && nonce < self.account(lane)?.nonce;
+        Ok(may_be_pruned && self.position_at(lane, nonce)?.is_none())
     }
 
     /// The id of the last message that settled in a lane. It is known even when that message is not in the log.
     pub fn last_id(&self, lane: &Address) -> Result<Option<Digest>, StoreError> {
-        let Some(nonce) = self.account(lane)?.nonce.checked_sub(1) else { return Ok(None) };
-        self.id_at((*lane, nonce))
+        Ok(AccountRow::read(&*self.rows, lane)?.last_id)
     }
 
     /// A checksum of the set of settled messages, whatever their order. It detects faults, and resists no forger.
+    /// After an install it is comparable only with that of a node which installed the same snapshot.
     pub fn settled_digest(&self) -> Result<Digest, StoreError> {
         Ok(self.head()?.settled)
     }
@@ -92,6 +126,9 @@ impl Ledger {
 
     /// Up to `limit` entries from this position on. It returns fewer when they are large.
     pub fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>, StoreError> {
+        if from < self.log_start()?.position {
+            return Ok(Vec::new());
+        }
         let mut positions = from..;
         let mut bytes = 0;
         self.list(Table::Log, &from.to_be_bytes(), limit, |_, value| {
@@ -104,6 +141,9 @@ impl Ledger {
     }
 
     pub(crate) fn slots(&self, from: u64, limit: usize) -> Result<Vec<Slot>, StoreError> {
+        if from < self.log_start()?.position {
+            return Ok(Vec::new());
+        }
         self.list(Table::Log, &from.to_be_bytes(), limit, |_, row| Ok(Some(LogRow::decode(row, self.network)?.slot)))
     }
 
@@ -142,12 +182,12 @@ impl Ledger {
 
     /// Where the message with this id is in the log. Only a follower can tell.
     pub fn position_of(&self, id: &Digest) -> Result<Option<u64>, StoreError> {
-        read(&*self.rows, Table::Ids, &id.0)
+        self.unless_pruned(read(&*self.rows, Table::Ids, &id.0)?)
     }
 
     /// Where the message that settled for this lane and nonce is in the log.
     pub fn position_at(&self, lane: &Address, nonce: u64) -> Result<Option<u64>, StoreError> {
-        self.places.position(&*self.rows, (*lane, nonce))
+        self.unless_pruned(self.places.position(&*self.rows, (*lane, nonce))?)
     }
 
     /// The id of the message that settled in this place.
@@ -158,9 +198,15 @@ impl Ledger {
 
     /// Settled ids that start with these bytes. Only a follower can tell.
     pub fn ids_with_prefix(&self, prefix: &[u8], limit: usize) -> Result<Vec<Digest>, StoreError> {
-        self.list(Table::Ids, prefix, limit, |key, _| {
-            Ok(key.try_into().ok().filter(|_| key.starts_with(prefix)).map(Digest))
-        })
+        let mut ids = Vec::new();
+        self.rows.scan(Table::Ids, prefix, &mut |key, position| {
+            let is_wanted = key.starts_with(prefix) && ids.len() < limit;
+            if is_wanted && self.unless_pruned(Some(decode(position)?))?.is_some() {
+                ids.extend(key.try_into().ok().map(Digest));
+            }
+            Ok(is_wanted)
+        })?;
+        Ok(ids)
     }
 
     /// Lends the state to SETL. If the store failed meanwhile, the result is void and the failure is returned.
@@ -169,6 +215,9 @@ impl Ledger {
     }
 
     pub(crate) fn log_row(&self, position: u64) -> Result<Option<LogRow<'static>>, StoreError> {
+        if position < self.log_start()?.position {
+            return Ok(None);
+        }
         self.rows.get(Table::Log, &position.to_be_bytes())?.map(|row| LogRow::decode(&row, self.network)).transpose()
     }
 

@@ -26,6 +26,7 @@ mod background;
 mod backoff;
 mod ballot;
 mod batches;
+mod checkpoint;
 mod grace;
 mod history;
 pub mod http;
@@ -69,6 +70,8 @@ pub use {
     background::Background,
     backoff::Backoff,
     ballot::{VoteBatch, VoteChecker},
+    checkpoint::{Bulletin, Checkpointer, Chore, ChoreDone, Piece, SnapshotRow, Statement},
+    history::Tuning,
     job::{Finished, Job, JobId},
     ledger::Reader,
     limits::TARGET_EXCHANGE_BYTES,

@@ -23,7 +23,7 @@ const MAX_THREADS: usize = 64;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Accounts kept decoded in memory, at about 120 bytes each. Contracts' rows get as many bytes again, and a
+    /// Accounts kept decoded in memory, at about 150 bytes each. Contracts' rows get nearly as many bytes, and a
     /// quarter as many signers' keys are kept.
     pub cached_accounts: usize,
     /// The store's cache of disk blocks.

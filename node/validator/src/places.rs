@@ -36,6 +36,12 @@ impl Places {
         changes.write(Table::Places, &self.hash(place).0[..KEY_BYTES], &position);
     }
 
+    pub(crate) fn remove(&self, changes: &mut Changes, place: Place) {
+        changes.set(Table::Places, &self.hash(place).0[..KEY_BYTES], None);
+        changes.set(Table::Places, &place_key(place), None);
+    }
+
+    /// The position may be one that is pruned.
     pub(crate) fn position(&self, rows: &dyn Rows, place: Place) -> Result<Option<u64>, StoreError> {
         match read(rows, Table::Places, &self.hash(place).0[..KEY_BYTES])? {
             // A row from before format 3 has the whole place as its key.

@@ -11,6 +11,7 @@ use crate::{
     message::{Certified, Slot},
     replica::{Replica, Standing},
     request::{Reply, Request},
+    rows::LogStart,
     store::StoreError,
 };
 
@@ -55,6 +56,8 @@ pub struct Pull {
     caught_up: u64,
     /// The catch-up under way, and the length of the peer's log that completes it.
     goal: Option<(u64, u64)>,
+    /// Where the peer's log starts, if its last reply said that the entries asked for are pruned.
+    start: Option<LogStart>,
 }
 
 impl Pull {
@@ -73,6 +76,7 @@ impl Pull {
             listed: 0,
             caught_up: 0,
             goal: None,
+            start: None,
         }
     }
 
@@ -120,6 +124,7 @@ impl Pull {
         if matches!(self.phase, Phase::Listing | Phase::Fetching) {
             return Ok(None);
         }
+        self.pass_over_unneeded(replica, now_ms)?;
         let moved = self.advance(replica)?;
         let from = replica.prefix(self.peer);
         if self.phase != Phase::Resting && self.page.is_empty() {
@@ -140,7 +145,23 @@ impl Pull {
         }
         self.phase = Phase::Listing;
         self.listed = self.wanted;
-        Ok(Some(Request::Log { from, limit: MAX_SLOTS }))
+        Ok(Some(Request::Log { from, limit: if replica.awaits_snapshot() { 0 } else { MAX_SLOTS } }))
+    }
+
+    /// Moves the peer's prefix over the entries that it has pruned, and those that a checkpoint held here covers.
+    fn pass_over_unneeded(&mut self, replica: &mut Replica, now_ms: u64) -> Result<(), StoreError> {
+        let before = replica.prefix(self.peer);
+        match self.start.take() {
+            // Where messages may be skipped there are no checkpoints, and a prefix must be true.
+            Some(start) if start.position <= before || replica.allows_skipping() => self.fail(now_ms),
+            Some(start) => replica.pass_over_pruned(self.peer, start)?,
+            None => {}
+        }
+        replica.extend_prefix(self.peer, replica.covered(self.peer))?;
+        if replica.prefix(self.peer) > before || replica.awaits_snapshot() {
+            self.page.clear();
+        }
+        Ok(())
     }
 
     fn advance(&mut self, replica: &mut Replica) -> Result<usize, StoreError> {
@@ -148,14 +169,18 @@ impl Pull {
         let mut moved = 0;
         // A log names no message twice, so a settled prefix is never longer than the replica's own log.
         while let Some(slot) = self.page.front().filter(|_| from + (moved as u64) < replica.height()) {
-            if replica.standing(slot)? != Standing::Settled {
+            if !matches!(replica.standing(slot)?, Standing::Settled | Standing::Forgotten) {
                 break;
             }
             self.page.pop_front();
             moved += 1;
         }
         replica.extend_prefix(self.peer, from + moved as u64)?;
-        if let Some((number, _)) = self.goal.take_if(|(_, height)| *height <= replica.prefix(self.peer)) {
+        replica.close_gaps_of_archive(self.peer);
+        let is_met = |(_, height): &mut (u64, u64)| {
+            *height <= replica.prefix(self.peer) && !replica.awaits_snapshot() && replica.missed_history().is_none()
+        };
+        if let Some((number, _)) = self.goal.take_if(is_met) {
             self.caught_up = number;
         }
         Ok(moved)
@@ -199,6 +224,12 @@ impl Pull {
                 // A goal that is still unmet stands, or steady traffic would move it for ever.
                 let (number, goal) = self.goal.unwrap_or((self.listed, height));
                 self.goal = Some((number, goal.min(height)));
+            }
+            (Phase::Listing, Some(Reply::Pruned(start))) => {
+                self.phase = Phase::Answered;
+                self.page.clear();
+                self.start = Some(start);
+                self.peer_height = Some(self.peer_height().max(start.position));
             }
             (Phase::Fetching, Some(Reply::Certificates(certificates))) if certificates.len() <= self.missing => {
                 self.phase = Phase::Answered;

@@ -18,9 +18,10 @@ use futures_util::future::join_all;
 
 use crate::{
     ballot::{Ballot, EncodedVote, VoteBatch},
-    batches::{BatchCache, read_batch},
+    batches::read_batch,
     ledger::{Ledger, Reader},
     places::Places,
+    replica::Mark,
     request::{Link, Reply, Request},
     rows::{LogRow, UNCHECKED_KEY},
     store::{Changes, Store, StoreError, Table, read},
@@ -156,7 +157,8 @@ impl Repair {
             Ok(Arc::new(wanted))
         };
         let wanted = self.with_store(by_leaf).await?;
-        for start in (0u64..).step_by(PAGE_BATCHES) {
+        let first_batch = self.with_store(|reader| Ok(Mark::of_floor(&*reader.store)?.batches)).await?;
+        for start in (first_batch..).step_by(PAGE_BATCHES) {
             let wanted = wanted.clone();
             let search = move |reader: &Reader| {
                 for number in (start..).take(PAGE_BATCHES) {
@@ -241,8 +243,7 @@ impl Repair {
         work: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Interruption> {
         let store = self.store.upgrade().ok_or(Interruption::Closed)?;
-        let reader =
-            Reader { store, batches: BatchCache::new(), places: self.places, network: self.committee.network() };
+        let reader = Reader::new(store, self.places, self.committee.network());
         let done = tokio::task::spawn_blocking(move || work(&reader)).await;
         done.map_err(|_| Interruption::Closed)?.map_err(Interruption::Failed)
     }

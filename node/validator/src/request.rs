@@ -2,14 +2,16 @@
 
 use std::{future::Future, pin::Pin, sync::Arc};
 
-use fastset_protocol::{Address, Close, Report, ReportedVote, Verification};
+use fastset_protocol::{Address, Close, Digest, KeyProof, Report, ReportedVote, StateKey, Verification};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     ballot::Ballot,
+    checkpoint::{Bulletin, Piece},
     limits::MAX_SLOTS,
     message::{Certified, Place, Proposal, Signed, Slot},
     refusal::Refusal,
+    rows::LogStart,
 };
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -61,7 +63,7 @@ pub enum LinkError {
 pub enum Request {
     /// Answered by [`Reply::Work`].
     Work(Work),
-    /// Which messages the settled log holds from this position on. Answered by [`Reply::Log`].
+    /// Which messages the settled log holds from this position on. Answered by [`Reply::Log`] or [`Reply::Pruned`].
     Log { from: u64, limit: usize },
     /// The certificates for these places. Answered by [`Reply::Certificates`].
     Fetch(Vec<Place>),
@@ -75,6 +77,16 @@ pub enum Request {
     /// of those, and this it only refuses as malformed.
     #[doc(hidden)]
     Salvage(Vec<Place>),
+    /// How the validator stands with checkpoints. Answered by [`Reply::Bulletin`].
+    #[doc(hidden)]
+    Bulletin,
+    /// The piece that starts at this row, of the snapshot with this root. Answered by [`Reply::Piece`], or by
+    /// [`Reply::Refused`] with [`Code::Pruned`](crate::Code::Pruned) if the validator does not have that snapshot.
+    #[doc(hidden)]
+    Piece { root: Digest, first: u64 },
+    /// What the snapshot with this root holds under a key. Answered by [`Reply::Proof`], or refused as a piece is.
+    #[doc(hidden)]
+    Prove { root: Digest, key: StateKey },
 }
 
 /// A batch of steps 3 to 7. Its parts are handled in the order of these fields.
@@ -101,7 +113,12 @@ impl Request {
             Self::Work(work) => work.weight_bytes(),
             Self::Fetch(places) | Self::Salvage(places) => places.len() * 1024,
             Self::Log { limit, .. } => (*limit).min(MAX_SLOTS) * size_of::<Slot>(),
-            Self::Lane(_) | Self::Close(_) | Self::Status => 0,
+            Self::Lane(_)
+            | Self::Close(_)
+            | Self::Status
+            | Self::Bulletin
+            | Self::Piece { .. }
+            | Self::Prove { .. } => 0,
         }
     }
 }
@@ -125,6 +142,14 @@ pub enum Reply {
     },
     Refused(Box<Refusal>),
     Status(Status),
+    /// The entries asked for are before the log's start. A checkpoint of the start's time holds them all.
+    Pruned(LogStart),
+    #[doc(hidden)]
+    Bulletin(Box<Bulletin>),
+    #[doc(hidden)]
+    Piece(Piece),
+    #[doc(hidden)]
+    Proof(Box<KeyProof>),
 }
 
 /// The answer to [`Work`], one entry for each of its entries. All that it says is on disk.

@@ -1,4 +1,4 @@
-//! The stored form of the settled log. A change to any type here is a change of the store's format.
+//! The stored form of accounts and of the settled log. A change to any type here is a change of the store's format.
 
 use std::borrow::Cow;
 
@@ -10,12 +10,15 @@ use smallvec::SmallVec;
 use crate::{
     ballot::EncodedVote,
     message::Slot,
-    store::{Changes, StoreError, Table, decode, decode_start},
+    store::{Changes, Rows, StoreError, Table, decode, decode_start},
+    view::Account,
 };
 
 pub(crate) const HEAD_KEY: &[u8] = b"head";
 /// The note that holds the positions of the log which [may have lost votes](crate::repair).
 pub(crate) const UNCHECKED_KEY: &[u8] = b"unchecked";
+/// The note that holds how many bytes of history have ever been written.
+pub(crate) const WRITTEN_KEY: &[u8] = b"written";
 /// The note that holds the [`LogStart`].
 pub(crate) const START_KEY: &[u8] = b"start";
 /// A row of the log that starts with this byte has no id, which its message gives. A row from before format 3 starts
@@ -83,6 +86,41 @@ impl Head {
         self.height += 1;
         for (sum, term) in self.settled.0.as_chunks_mut().0.iter_mut().zip(id.0.as_chunks().0) {
             *sum = u128::from_le_bytes(*sum).wrapping_add(u128::from_le_bytes(*term)).to_le_bytes();
+        }
+    }
+}
+
+/// An account as it is stored: its balance and nonce, and then its last id if it has one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct AccountRow {
+    pub account: Account,
+    /// The message that used the nonce before the next.
+    pub last_id: Option<Digest>,
+}
+
+impl AccountRow {
+    pub(crate) fn read(rows: &dyn Rows, address: &Address) -> Result<Self, StoreError> {
+        rows.get(Table::Accounts, &address.to_bytes())?.map_or(Ok(Self::default()), |row| Self::decode(&row))
+    }
+
+    pub(crate) fn decode(row: &[u8]) -> Result<Self, StoreError> {
+        let (account, rest) = decode_start(row)?;
+        Ok(Self { account, last_id: rest.try_into().ok().map(Digest) })
+    }
+
+    /// Uses up the next nonce.
+    pub(crate) fn advance(&mut self, id: Digest) {
+        self.account.nonce += 1;
+        self.last_id = Some(id);
+    }
+
+    /// An empty account has no row, so that equal states are equal rows.
+    pub(crate) fn write(&self, changes: &mut Changes, address: &Address) {
+        let key = address.to_bytes();
+        match self.last_id {
+            Some(id) => changes.write(Table::Accounts, &key, &(self.account, id.0)),
+            None if self.account == Account::default() => changes.set(Table::Accounts, &key, None),
+            None => changes.write(Table::Accounts, &key, &self.account),
         }
     }
 }

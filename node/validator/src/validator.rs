@@ -8,13 +8,15 @@ use std::{
     },
 };
 
-use fastset_protocol::{Address, Network, SecretKey};
+use fastset_protocol::{Address, Checkpoint, Network, SecretKey};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::oneshot};
 
 use crate::{
     background::Background,
+    checkpoint::{ChoreDone, ChoreThreads, Library, LibraryThread},
+    history::Joining,
     job::Finished,
     ledger::{Ledger, Reader},
     limits::Limits,
@@ -46,7 +48,9 @@ enum Input {
     Request(Request, Caller),
     Follow(Vec<Arc<dyn Link>>, Handle),
     PeerReplied(usize, Option<Reply>),
+    CheckpointReplied(usize, Option<Reply>),
     Finished(Result<Finished, StoreError>),
+    ChoreDone(ChoreDone),
 }
 
 /// A handle on a running validator, and the in-process form of [`Link`]. It runs until its last clone is dropped or
@@ -59,8 +63,22 @@ struct Running {
     reader: Reader,
     network: Network,
     address: Address,
-    status: Arc<Mutex<Status>>,
+    board: Arc<Mutex<Board>>,
     awaits_peers: Arc<AtomicBool>,
+    library: LibraryThread,
+}
+
+/// What other threads can see without asking.
+struct Board {
+    status: Status,
+    checkpoints: Arc<[Checkpoint]>,
+    joining: Option<Joining>,
+}
+
+impl Board {
+    fn of(core: &Core) -> Self {
+        Self { status: core.status(), checkpoints: core.checkpoints().clone(), joining: core.joining() }
+    }
 }
 
 impl Drop for Running {
@@ -80,23 +98,25 @@ impl Validator {
         let core =
             Core::open(store, network.clone(), key, limits)?.with_schedule(Schedule::on_threads(&name, &limits)?);
         let reader = core.reader().clone();
-        let status = Arc::new(Mutex::new(core.status()));
+        let board = Arc::new(Mutex::new(Board::of(&core)));
+        let library = LibraryThread::start(&name, core.library())?;
         let awaits_peers = Arc::<AtomicBool>::default();
         let mut thread = Thread {
             core,
             background: Background::start(&name, reader.clone(), &limits)?,
+            chores: ChoreThreads::default(),
             limits,
             callers: HashMap::default(),
             last_ticket: 0,
             peers: None,
-            status: status.clone(),
+            board: board.clone(),
             awaits_peers: awaits_peers.clone(),
             progress: SyncProgress::default(),
             gauges: Gauges::new(index),
         };
         let turn = move |inputs, own: &_| thread.turn(inputs, own).map(|()| TICK);
         let worker = Worker::start(&name, limits.queued_bytes, turn)?;
-        Ok(Self(Arc::new(Running { worker, reader, network, address, status, awaits_peers })))
+        Ok(Self(Arc::new(Running { worker, reader, network, address, board, awaits_peers, library })))
     }
 
     /// Starts pulling the peers' logs. `peers` has a link for each validator in the committee's order; this
@@ -127,7 +147,17 @@ impl Validator {
 
     /// As of the last commit.
     pub fn status(&self) -> Status {
-        *self.0.status.lock()
+        self.0.board.lock().status
+    }
+
+    /// The latest checkpoint that it has seen and checked.
+    pub fn checkpoint(&self) -> Option<Checkpoint> {
+        self.0.board.lock().checkpoints.first().cloned()
+    }
+
+    /// Why it does not follow its peers' logs just now, if it does not.
+    pub fn joining(&self) -> Option<Joining> {
+        self.0.board.lock().joining
     }
 
     /// Whether it still answers.
@@ -157,6 +187,9 @@ impl Validator {
 
 impl InProcess for Validator {
     fn start_call(&self, request: Request, done: Callback) {
+        if Library::answers(&request) && self.is_running() {
+            return self.0.library.answer(request, done);
+        }
         let mut caller = Caller(Some(done));
         let weight = request.weight_bytes();
         match self.0.worker.reserve(weight) {
@@ -200,12 +233,14 @@ impl Gauges {
 struct Thread {
     core: Core,
     background: Background,
+    /// After the core, whose end tells them to stop.
+    chores: ChoreThreads,
     limits: Limits,
     /// Those who wait for a reply.
     callers: HashMap<Ticket, Caller>,
     last_ticket: Ticket,
     peers: Option<(Vec<Arc<dyn Link>>, Handle)>,
-    status: Arc<Mutex<Status>>,
+    board: Arc<Mutex<Board>>,
     awaits_peers: Arc<AtomicBool>,
     progress: SyncProgress,
     gauges: Gauges,
@@ -225,7 +260,9 @@ impl Thread {
                 }
                 Input::Follow(links, runtime) => self.peers = Some((links, runtime)),
                 Input::PeerReplied(peer, reply) => self.core.peer_replied(peer, reply, now_ms)?,
+                Input::CheckpointReplied(peer, reply) => self.core.checkpoint_replied(peer, reply, now_ms)?,
                 Input::Finished(job) => finished.push(job?),
+                Input::ChoreDone(done) => self.core.finish_chore(done),
             }
         }
         let turn = self.core.turn(requests, finished, now_ms)?;
@@ -244,16 +281,26 @@ impl Thread {
             let Some(link) = links.get(peer).cloned() else { continue };
             own.call(runtime, link, request, self.limits.timeout_ms, move |reply| Input::PeerReplied(peer, reply.ok()));
         }
+        for (peer, request) in self.core.poll_checkpoints(now_ms)? {
+            let Some(link) = links.get(peer).cloned() else { continue };
+            let to_input = move |reply: Result<_, _>| Input::CheckpointReplied(peer, reply.ok());
+            own.call(runtime, link, request, self.limits.timeout_ms, to_input);
+        }
+        for chore in self.core.take_chores() {
+            let own = own.clone();
+            self.chores.run(chore, move |done| drop(own.send(Input::ChoreDone(done), 0)))?;
+        }
         Ok(())
     }
 
     fn publish_status(&mut self) {
-        let status = self.core.status();
-        *self.status.lock() = status;
+        let board = Board::of(&self.core);
+        let Board { status, joining, .. } = board;
+        *self.board.lock() = board;
         if self.core.knows_how_far_behind() {
             self.awaits_peers.store(false, SeqCst);
         }
-        self.progress.note(status.height, status.behind);
+        self.progress.note(status.height, status.behind, joining);
         self.gauges.height.set(status.height as f64);
         self.gauges.presettled.set(status.presettled as f64);
         self.gauges.behind.set(status.behind as f64);

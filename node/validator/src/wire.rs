@@ -2,16 +2,18 @@
 
 use std::{marker::PhantomData, sync::Arc};
 
-use fastset_protocol::{Address, Close, Report};
+use fastset_protocol::{Address, Close, Digest, KeyProof, ProvedLeaf, Report, StateKey};
 use foldhash::HashMap;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{
     ballot::{Ballot, EncodedVote, VoteBatch, worth_sharing},
+    checkpoint::{Bulletin, Piece},
     limits::{MAX_EXCHANGE_BYTES, MAX_REQUEST_ITEMS, MAX_SLOTS},
     message::{Certified, Place, Proposal, Signed, Slot},
     refusal::Refusal,
     request::{Answer, Done, Lane, LinkError, Reply, Request, Status, Taken, Work},
+    rows::LogStart,
 };
 
 const VERSION: u8 = 1;
@@ -46,6 +48,13 @@ impl<'de, T: Deserialize<'de>, const LIMIT: usize> Deserialize<'de> for AtMost<T
     }
 }
 
+/// Reads a list of at most `LIMIT` entries, as `deserialize_with` does.
+pub(crate) fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const LIMIT: usize>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    AtMost::<T, LIMIT>::deserialize(input).map(|list| list.0)
+}
+
 #[derive(Serialize, Deserialize)]
 struct EncodedCertificate(Arc<Signed>, u32, AtMost<EncodedVote, { fastset_protocol::MAX_VALIDATORS }>);
 
@@ -58,6 +67,9 @@ enum EncodedRequest {
     Close(Close),
     Status,
     Salvage(Slots<Place>),
+    Bulletin,
+    Piece(Digest, u64),
+    Prove(Digest, StateKey),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -76,6 +88,11 @@ enum EncodedReply {
     Closed(Box<Report>, Vec<Report>, Lane),
     Refused(Box<Refusal>),
     Status(Status),
+    Pruned(LogStart),
+    Bulletin(Box<Bulletin>),
+    Piece(Piece),
+    /// The leaf, the next one and the value.
+    Proof(Box<(ProvedLeaf, Option<ProvedLeaf>, Option<String>)>),
 }
 
 /// The batches of one request or reply.
@@ -147,6 +164,9 @@ impl Request {
             Self::Close(close) => EncodedRequest::Close(*close),
             Self::Status => EncodedRequest::Status,
             Self::Salvage(places) => EncodedRequest::Salvage(AtMost(places.clone())),
+            Self::Bulletin => EncodedRequest::Bulletin,
+            Self::Piece { root, first } => EncodedRequest::Piece(*root, *first),
+            Self::Prove { root, key } => EncodedRequest::Prove(*root, key.clone()),
         };
         shared.encode(body)
     }
@@ -163,6 +183,9 @@ impl Request {
             EncodedRequest::Close(close) => Self::Close(close),
             EncodedRequest::Status => Self::Status,
             EncodedRequest::Salvage(places) => Self::Salvage(places.0),
+            EncodedRequest::Bulletin => Self::Bulletin,
+            EncodedRequest::Piece(root, first) => Self::Piece { root, first },
+            EncodedRequest::Prove(root, key) => Self::Prove { root, key },
         })
     }
 }
@@ -189,6 +212,13 @@ impl Reply {
             Self::Closed { report, kept, lane } => EncodedReply::Closed(report.clone(), kept.clone(), lane.clone()),
             Self::Refused(refusal) => EncodedReply::Refused(refusal.clone()),
             Self::Status(status) => EncodedReply::Status(*status),
+            Self::Pruned(start) => EncodedReply::Pruned(*start),
+            Self::Bulletin(bulletin) => EncodedReply::Bulletin(bulletin.clone()),
+            Self::Piece(piece) => EncodedReply::Piece(piece.clone()),
+            Self::Proof(proof) => {
+                let KeyProof { leaf, index, path, next, value, .. } = KeyProof::clone(proof);
+                EncodedReply::Proof(Box::new((ProvedLeaf { leaf, index, path }, next, value)))
+            }
         };
         shared.encode(body)
     }
@@ -210,6 +240,15 @@ impl Reply {
             EncodedReply::Closed(report, kept, lane) => Self::Closed { report, kept, lane },
             EncodedReply::Refused(refusal) => Self::Refused(refusal),
             EncodedReply::Status(status) => Self::Status(status),
+            EncodedReply::Pruned(start) => Self::Pruned(start),
+            EncodedReply::Bulletin(bulletin) => Self::Bulletin(bulletin),
+            EncodedReply::Piece(piece) => Self::Piece(piece),
+            EncodedReply::Proof(parts) => {
+                let (leaf, next, value) = *parts;
+                let mut proof = KeyProof::new(leaf, next, None);
+                proof.value = value;
+                Self::Proof(Box::new(proof))
+            }
         })
     }
 }

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::{
+    history::Joining,
     request::{Link, LinkError, Reply, Request},
     schedule::STACK_BYTES,
     store::StoreError,
@@ -168,23 +169,44 @@ pub async fn call_within(link: &dyn Link, request: Request, timeout_ms: u64) -> 
 
 /// Logs how a long sync is going.
 #[derive(Default)]
-pub struct SyncProgress(Option<(Instant, u64)>);
+pub struct SyncProgress {
+    /// When it was last logged, and the height then.
+    logged: Option<(Instant, u64)>,
+    joining_logged_at: Option<Instant>,
+}
 
 impl SyncProgress {
-    pub fn note(&mut self, height: u64, behind: u64) {
-        match self.0 {
+    pub fn note(&mut self, height: u64, behind: u64, joining: Option<Joining>) {
+        match joining {
+            Some(joining) => self.note_joining(joining),
+            None => self.note_replay(height, behind),
+        }
+    }
+
+    fn note_joining(&mut self, joining: Joining) {
+        let since = *self.joining_logged_at.get_or_insert_with(Instant::now);
+        if let Joining::Fetching { fetched_rows, rows, .. } = joining
+            && since.elapsed() >= PROGRESS_EVERY
+        {
+            tracing::info!(fetched_rows, rows, "fetching a snapshot");
+            self.joining_logged_at = Some(Instant::now());
+        }
+    }
+
+    fn note_replay(&mut self, height: u64, behind: u64) {
+        match self.logged {
             None if behind >= PROGRESS_FROM => {
                 tracing::info!(height, behind, "catching up");
-                self.0 = Some((Instant::now(), height));
+                self.logged = Some((Instant::now(), height));
             }
             Some(_) if behind == 0 => {
                 tracing::info!(height, "caught up");
-                self.0 = None;
+                self.logged = None;
             }
             Some((since, before)) if since.elapsed() >= PROGRESS_EVERY => {
                 let per_second = ((height - before) as f64 / since.elapsed().as_secs_f64()) as u64;
                 tracing::info!(height, behind, per_second, "catching up");
-                self.0 = Some((Instant::now(), height));
+                self.logged = Some((Instant::now(), height));
             }
             _ => {}
         }

@@ -9,14 +9,16 @@ use std::{
 
 use anyhow::{Context, ensure};
 use fastset_net::Networks;
-use fastset_protocol::{Allocation, Committee, Fees, Genesis, MAX_VALIDATORS, Network, SecretKey};
+use fastset_protocol::{Allocation, Committee, Fees, Genesis, MAX_VALIDATORS, Network, Policy, SecretKey};
 
 use super::genesis::{self, Rules};
 use crate::{
     files::{self, Readers},
     serve::{
         config::{Endpoint, GATEWAY_ADDRESS},
-        dev, keys,
+        dev,
+        history::{CHECKPOINT_SECONDS, DEVELOPMENT_CHECKPOINT_SECONDS},
+        keys,
         source::FORMAT,
         validator::prepare_folder,
     },
@@ -49,6 +51,9 @@ pub struct Args {
     /// All the money that there will ever be, which goes to the treasury's key [default: 10^24]
     #[arg(long, value_name = "AMOUNT", conflicts_with = "dev")]
     supply: Option<std::num::NonZeroU128>,
+    /// The period of checkpoints; 0 for none [default: 600, 60 with --dev, and 0 with --allow-unproved]
+    #[arg(long, value_name = "N", conflicts_with = "allow_unproved")]
+    checkpoint_seconds: Option<u32>,
     #[command(flatten)]
     rules: Rules,
 }
@@ -164,6 +169,11 @@ impl Args {
         };
         let privileged: Vec<_> = self.privileged.iter().map(|entry| entry.trim()).collect();
         let (port, urls) = (self.port(index), self.urls(network));
+        let checkpoint_seconds = self.checkpoint_seconds.unwrap_or(match network.genesis().policy {
+            Policy::Any => 0,
+            Policy::Proved if self.dev => DEVELOPMENT_CHECKPOINT_SECONDS,
+            Policy::Proved => CHECKPOINT_SECONDS,
+        });
         format!(
             "# Validator {index}. Paths are relative to this file. The operating guide lists every key.\n\
              format = {FORMAT}\n\
@@ -172,7 +182,9 @@ impl Args {
              data = \"validator-{index}\"\n\
              listen = \"{interface}:{port}\"\n\
              # Gateways and peers: they are not rate limited, and have room kept for them.\n\
-             privileged = {privileged:?}\n\n\
+             privileged = {privileged:?}\n\
+             # Every validator needs the same period. Add history.keep_seconds or history.keep_bytes to prune.\n\
+             history.checkpoint_seconds = {checkpoint_seconds}\n\n\
              [validators]\n{urls}"
         )
     }

@@ -13,13 +13,13 @@ use fastset_index::QueueLimits;
 use fastset_net::{Authorities, Identity, Networks, Rate, ServerLimits};
 use fastset_protocol::{Address, Network};
 use fastset_validator::{
-    Limits, Link,
+    History, Limits, Link,
     http::{HttpLimits, HttpLink},
 };
 use reqwest::Url;
 use serde::Deserialize;
 
-use super::{links::LoggedLink, source::Source};
+use super::{folder::Role, history, links::LoggedLink, source::Source};
 use crate::files;
 
 pub const GATEWAY_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
@@ -53,6 +53,8 @@ pub struct ValidatorFile {
     pub requests: HttpLimits,
     #[serde(default)]
     pub store: Limits,
+    #[serde(default)]
+    pub history: History,
 }
 
 #[derive(Deserialize)]
@@ -85,6 +87,8 @@ pub struct GatewayFile {
     pub queue: QueueLimits,
     #[serde(default)]
     pub store: Limits,
+    #[serde(default)]
+    pub history: History,
 }
 
 /// The keys that both kinds of file have, and that are enough to reach the validators.
@@ -226,4 +230,19 @@ impl Committee {
 pub fn data_folder(source: &Source, flag: Option<PathBuf>, key: Option<&Path>) -> anyhow::Result<PathBuf> {
     let folder = flag.or_else(|| key.map(|path| source.resolve(path)));
     folder.with_context(|| format!("{}: name the data folder there, or with --data", source.place(&["data"])))
+}
+
+/// The limits of a server's store, with the table `[history]` once that has been checked.
+pub fn with_history(
+    source: &Source,
+    mut store: Limits,
+    history: History,
+    role: Role,
+    network: &Network,
+) -> anyhow::Result<Limits> {
+    if let Some((key, why)) = history::fault_in(&history, role, network) {
+        bail!("{}: {why}", source.place(&["history", key]));
+    }
+    store.history = history;
+    Ok(store)
 }

@@ -8,12 +8,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use axum::Router;
 use fastset_api::{FaucetSettings, Settings};
 use fastset_net::{Server, ServerLimits};
 use fastset_protocol::{Address, Allocation, Genesis, MAX_VALIDATORS, Network, Policy, SecretKey};
-use fastset_validator::{Limits, Link, Validator, http::HttpLimits};
+use fastset_validator::{History, Limits, Link, Validator, http::HttpLimits};
 use futures_util::future::{join_all, select_all, try_join_all};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
@@ -22,6 +22,7 @@ use super::{
     folder::{Folder, Role, Stage},
     gateway::{Gateway, IndexFlag, Plan, leave_database, without_client_cap},
     hangups::Hangups,
+    history::{self, DEVELOPMENT_CHECKPOINT_SECONDS},
     keys, signals,
     validator::ensure_remembers,
 };
@@ -51,8 +52,31 @@ pub struct Args {
     /// Keep the network busy with payments and the example contracts
     #[arg(long)]
     pub demo: bool,
+    /// The period of checkpoints; 0 for none [default: 60, or 0 where unproved contracts are admitted]
+    #[arg(long, value_name = "N")]
+    pub checkpoint_seconds: Option<u32>,
+    /// Prune the history that is older than this
+    #[arg(long, value_name = "N")]
+    pub keep_seconds: Option<u64>,
+    /// Prune the oldest history while a node has more than this
+    #[arg(long, value_name = "N")]
+    pub keep_bytes: Option<u64>,
     #[command(flatten)]
     pub index: IndexFlag,
+}
+
+impl Args {
+    fn history(&self, network: &Network) -> anyhow::Result<History> {
+        let usual = if network.genesis().policy == Policy::Proved { DEVELOPMENT_CHECKPOINT_SECONDS } else { 0 };
+        let mut history = History::default();
+        history.checkpoint_seconds = self.checkpoint_seconds.unwrap_or(usual);
+        history.keep_seconds = self.keep_seconds;
+        history.keep_bytes = self.keep_bytes;
+        if let Some((key, why)) = history::fault_in(&history, Role::Dev, network) {
+            bail!("cannot use --{}: {why}", key.replace('_', "-"));
+        }
+        Ok(history)
+    }
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -130,10 +154,11 @@ impl Dev {
         let mut settings = Settings::development();
         settings.faucet = Some(FaucetSettings::development(keys::read(&folder.path().join("faucet.key"))?));
 
-        let validators = start_validators(&folder, &network).await?;
+        let history = args.history(&network)?;
+        let validators = start_validators(&folder, &network, history).await?;
         folder.reach(Stage::Used)?;
         let links: Vec<_> = validators.iter().map(|validator| Arc::new(validator.clone()) as Arc<dyn Link>).collect();
-        let plan = Plan { settings, database, store: shared_limits(), ..Plan::default() };
+        let plan = Plan { settings, database, store: gateway_limits(history), ..Plan::default() };
         let gateway = Gateway::start(folder.path(), network, links.clone(), plan).await?;
         validators.iter().for_each(|validator| validator.follow(links.clone()));
         Ok(Self { server, gateway, validators, folder })
@@ -216,14 +241,23 @@ fn shared_limits() -> Limits {
     limits
 }
 
-/// The validators keep several processors busy by themselves, so each spreads its batches over only half of them.
-fn validator_limits() -> Limits {
+/// A gateway whose store was deleted replays all that its validators still have.
+fn gateway_limits(history: History) -> Limits {
     let mut limits = shared_limits();
+    limits.history = history;
+    limits.history.replay_up_to_messages = u64::MAX;
+    limits
+}
+
+/// The validators keep several processors busy by themselves, so each spreads its batches over only half of them.
+fn validator_limits(history: History) -> Limits {
+    let mut limits = shared_limits();
+    limits.history = history;
     limits.threads = std::thread::available_parallelism().map_or(1, usize::from).div_ceil(2);
     limits
 }
 
-async fn start_validators(folder: &Folder, network: &Network) -> anyhow::Result<Vec<Validator>> {
+async fn start_validators(folder: &Folder, network: &Network, history: History) -> anyhow::Result<Vec<Validator>> {
     let mut starts = Vec::new();
     for (index, address) in network.committee().validators().iter().enumerate() {
         let (path, store) = (key_path(folder, index), folder.path().join(format!("validator-{index}")));
@@ -231,7 +265,7 @@ async fn start_validators(folder: &Folder, network: &Network) -> anyhow::Result<
         ensure!(key.address() == *address, "{} is not the key that the genesis lists, {address}", path.display());
         let afresh = || format!("cannot reopen this network: delete {} to start a new one", folder.path().display());
         ensure_remembers(folder, &store).with_context(afresh)?;
-        starts.push(move || Validator::start(&store, network, key, validator_limits()));
+        starts.push(move || Validator::start(&store, network, key, validator_limits(history)));
     }
     let started = try_join_all(starts.into_iter().map(tokio::task::spawn_blocking)).await?;
     Ok(started.into_iter().collect::<Result<_, _>>()?)

@@ -21,7 +21,9 @@ use super::{
     config::{self, Committee, Database, Faucet, GATEWAY_ADDRESS, GatewayFile},
     folder::{Folder, Role},
     hangups::{Certificates, Hangups},
-    keys, signals,
+    keys,
+    progress::show_joining,
+    signals,
     source::Source,
 };
 
@@ -74,7 +76,8 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     (settings.development, settings.limits) = (file.development, file.requests);
     settings.faucet = file.faucet.map(|faucet| load_faucet(&source, faucet, file.development)).transpose()?;
     let database = args.index.database()?.or(file.index);
-    let plan = Plan { settings, database, queue: file.queue, store: file.store };
+    let store = config::with_history(&source, file.store, file.history, Role::Gateway, &committee.network)?;
+    let plan = Plan { settings, database, queue: file.queue, store };
     let identity = file.tls.map(|tls| tls.load(&source)).transpose()?;
     let data = config::data_folder(&source, args.data, file.data.as_deref())?;
     if args.index.leave_database {
@@ -156,6 +159,8 @@ impl Gateway {
     /// Serves the API, the explorer and `more` until `stop` is cancelled or the store fails, then closes every part.
     pub async fn serve(self, server: Server, more: Router, stop: CancellationToken) -> anyhow::Result<()> {
         let Self { proxy, index, queue, settings } = self;
+        let joining = proxy.clone();
+        let _progress_bar = show_joining(move || joining.joining());
         let look = fastset_pages::Settings::default().development(settings.development);
         let pages = fastset_pages::router(proxy.clone(), index.clone(), queue.clone(), look);
         let api = Api::start(proxy.clone(), index.clone(), queue.clone(), settings);

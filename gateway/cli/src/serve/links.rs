@@ -46,12 +46,15 @@ impl LoggedLink {
 impl Link for LoggedLink {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, LinkError>> {
         Box::pin(async move {
+            // A validator of an earlier release cannot read this request, and is none the worse for that.
+            let is_optional = matches!(request, Request::Bulletin);
             let reply = match &self.link {
                 Some(link) => link.call(request).await,
                 None => Err(LinkError::Unreachable("the configuration gives no URL for it".into())),
             };
             let failure = reply.as_ref().err();
-            if self.told.lock().unwrap_or_else(PoisonError::into_inner).is_news(failure, Instant::now()) {
+            if !is_optional && self.told.lock().unwrap_or_else(PoisonError::into_inner).is_news(failure, Instant::now())
+            {
                 match failure {
                     Some(error) => tracing::warn!(validator = self.index, "{error}"),
                     None => tracing::info!(validator = self.index, "the validator answers again"),

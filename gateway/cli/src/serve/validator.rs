@@ -17,7 +17,9 @@ use super::{
     config::{self, Committee, Listen, ValidatorFile},
     folder::{Folder, Role, Stage},
     hangups::{Certificates, Hangups},
-    keys, signals,
+    keys,
+    progress::show_joining,
+    signals,
     source::Source,
     witness,
 };
@@ -91,8 +93,9 @@ struct Setup {
 impl Setup {
     fn read(path: &Path, data: Option<PathBuf>) -> anyhow::Result<Self> {
         let source = Source::read(path)?;
-        let file: ValidatorFile = source.parse()?;
+        let mut file: ValidatorFile = source.parse()?;
         let committee = Committee::load(&source, file.store.timeout_ms)?;
+        file.store = config::with_history(&source, file.store, file.history, Role::Validator, &committee.network)?;
         let key = source.load(&["key"], &file.key, keys::read)?;
         let is_member = committee.network.committee().index_of(&key.address()).is_some();
         ensure!(
@@ -137,6 +140,8 @@ impl Setup {
         let server = server.with_privileged(file.privileged).with_trusted_proxies(file.trusted_proxies);
         folder.reach(Stage::Used)?;
         validator.follow(peers);
+        let joining = validator.clone();
+        let _progress_bar = show_joining(move || joining.joining());
         let (address, network) = (validator.address(), validator.network().id());
         let height = validator.status().height;
         tracing::info!(url = %server.url(), validator = %address, %network, height, "the validator is listening");

@@ -39,14 +39,19 @@ pub async fn find_vote(
     tokio::time::timeout(PATIENCE, search).await.ok().flatten()
 }
 
-/// The certificates from where the store ends, and the peer's latest.
+/// The certificates from where the store ends, or the peer's log starts, and the peer's latest.
 async fn sample(peer: &dyn Link, from: u64) -> Option<Vec<Arc<Certified>>> {
-    let list = async |from| match peer.call(Request::Log { from, limit: SAMPLE }).await {
-        Ok(Reply::Log { height, slots }) => Some((height, slots)),
-        _ => None,
+    let ask = async |from| peer.call(Request::Log { from, limit: SAMPLE }).await.ok();
+    let list = async |from| {
+        let reply = match ask(from).await? {
+            Reply::Pruned(start) => ask(start.position).await?,
+            reply => reply,
+        };
+        if let Reply::Log { slots, .. } = reply { Some(slots) } else { None }
     };
-    let (height, first) = list(from).await?;
-    let (_, last) = list(height.saturating_sub(SAMPLE as u64)).await?;
+    let Ok(Reply::Status(status)) = peer.call(Request::Status).await else { return None };
+    let first = list(from).await?;
+    let last = list(status.height.saturating_sub(SAMPLE as u64)).await?;
     let places = first.iter().take(SAMPLE).chain(last.iter().take(SAMPLE)).map(Slot::place).collect();
     // A fetch could stop a peer of release 0.1.0. Such a peer refuses this, and so is no witness.
     let Ok(Reply::Certificates(certificates)) = peer.call(Request::Salvage(places)).await else { return None };

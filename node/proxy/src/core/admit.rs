@@ -121,6 +121,9 @@ impl Core {
         let slot = proposal.signed.slot();
         let conflict = |detail: String| Ok(Some(Admission::Refused(Refusal::new(Code::Conflict, detail))));
         if slot.nonce < self.replica.account(&slot.account)?.nonce {
+            if let Some(refusal) = self.replica.refusal_of_pruned(&slot)? {
+                return Ok(Some(Admission::Refused(refusal)));
+            }
             // A superseded message has a receipt, but must not be sent again.
             let has_settled = self.replica.standing(&slot)? == Standing::Settled;
             if has_settled || *intent != Intent::Reserve && self.progress(&slot.id)?.is_some() {

@@ -125,6 +125,9 @@ impl Core {
             }
             Err(error) => return Ok(Posted::Refused(Refusal::new(Code::BadSignature, error.to_string()))),
         };
+        if let Some(refusal) = self.replica.refusal_of_pruned(&certified.signed.slot())? {
+            return Ok(Posted::Refused(refusal));
+        }
         let place = certified.signed.slot().place();
         if let (None, Err(refusal)) = (self.journal.get(&place), self.check_room(&place)) {
             return Ok(Posted::Refused(refusal));

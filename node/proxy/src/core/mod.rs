@@ -2,6 +2,7 @@
 
 mod admit;
 mod catch_up;
+mod checkpoints;
 mod confirm;
 mod early;
 mod peer;
@@ -12,8 +13,8 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use fastset_protocol::{Address, Digest, Network};
 use fastset_validator::{
-    Arrival, Backoff, Job, JobId, Limits, Place, Replica, Reply, Request, Role, Schedule, Settlement, Slot, StoreError,
-    store::Store,
+    Arrival, Backoff, Checkpointer, Job, JobId, Limits, Place, Replica, Reply, Request, Role, Schedule, Settlement,
+    Slot, StoreError, store::Store,
 };
 use foldhash::HashMap;
 
@@ -37,6 +38,8 @@ use crate::{
 pub enum Channel {
     Work(Load),
     Pull,
+    /// Bulletins, and the pieces of a snapshot.
+    Checkpoint,
 }
 
 /// What a turn of the core has made durable, and what is to be sent as a result.
@@ -60,6 +63,7 @@ pub struct Core {
     journal: Journal,
     reservations: Reservations,
     peers: Vec<Peer>,
+    checkpointer: Checkpointer,
     /// Flights that some validator has refused or not held, and that are sent again when their timers are due.
     troubled: BTreeSet<Place>,
     review: Backoff,
@@ -76,6 +80,8 @@ pub struct Core {
     decided: Vec<Digest>,
     /// The number of the last catch-up that was asked for.
     catch_ups: u64,
+    /// Whether the last turn ended with a whole snapshot, so that others have been told of its install.
+    is_install_due: bool,
 }
 
 impl Core {
@@ -96,7 +102,8 @@ impl Core {
         }
         let size = replica.committee().size();
         let peers = (0..size).map(|validator| Peer::load(validator, &mut replica)).collect::<Result<_, _>>()?;
-        Ok(Self {
+        let mut core = Self {
+            checkpointer: Checkpointer::open(&mut replica, None)?,
             reservations: Reservations::load(replica.draft())?,
             replica,
             limits,
@@ -113,7 +120,10 @@ impl Core {
             postponed_bytes: 0,
             for_follower: Vec::new(),
             catch_ups: 1,
-        })
+            is_install_due: false,
+        };
+        core.end_overtaken_flights()?;
+        Ok(core)
     }
 
     pub fn with_schedule(mut self, schedule: Schedule) -> Self {
@@ -135,12 +145,13 @@ impl Core {
         now_ms: u64,
     ) -> Result<(), StoreError> {
         // The outbox keeps count of the work that fails.
-        if reply.is_some() || channel == Channel::Pull {
+        if reply.is_some() && channel != Channel::Checkpoint || channel == Channel::Pull {
             self.peers[validator].heard_at_ms = reply.is_some().then_some(now_ms);
         }
         match channel {
             Channel::Work(load) => self.handle_work(validator, load, reply, now_ms),
             Channel::Pull => self.handle_pull(validator, reply, now_ms),
+            Channel::Checkpoint => self.checkpointer.replied(&mut self.replica, validator, reply, now_ms),
         }
     }
 
@@ -150,7 +161,7 @@ impl Core {
         self.rotate_shelved(now_ms)?;
         self.review_troubled(now_ms);
         self.call_on_spares(now_ms);
-        if !self.awaits_recovered_entry() {
+        if !self.awaits_recovered_entry() && !self.is_install_due {
             self.hand_to_follower(now_ms)?;
         }
         self.replica.retry_deferred(now_ms)?;
@@ -158,7 +169,9 @@ impl Core {
             requests.extend(self.poll_pull(validator, now_ms)?.map(|request| (validator, Channel::Pull, request)));
         }
         let is_next_turn_due = self.write_next_entry();
-        let settled = self.commit(now_ms)?;
+        let mut settled = self.commit(now_ms)?;
+        let asked = self.poll_checkpoints(&mut settled, now_ms)?;
+        requests.extend(asked.into_iter().map(|(validator, request)| (validator, Channel::Checkpoint, request)));
 
         let paces = Vec::from_iter(self.peers.iter().map(|peer| peer.light.pace(now_ms)));
         self.spares.choose(&paces, self.replica.committee(), now_ms);
@@ -187,7 +200,7 @@ impl Core {
     fn commit(&mut self, now_ms: u64) -> Result<Vec<Settlement>, StoreError> {
         let settled: Vec<Slot> = self.replica.uncommitted().iter().map(|one| one.certified.signed.slot()).collect();
         for slot in settled {
-            self.journal.finish(self.replica.draft(), slot.place(), slot.id);
+            self.journal.finish(self.replica.draft(), slot.place(), Some(slot.id));
             self.reservations.finish(self.replica.draft(), slot.place())?;
         }
         self.replica.commit(now_ms)

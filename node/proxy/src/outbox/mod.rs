@@ -65,6 +65,8 @@ struct Sent {
     repairs: usize,
     /// Whether its offers reach the end of the follower's log.
     offers_all: bool,
+    /// Whether a snapshot has been installed since, so that its offers say nothing of the present log.
+    is_of_old_log: bool,
     at_ms: u64,
 }
 
@@ -140,6 +142,16 @@ impl Outbox {
             rest: Backoff::new(SPARE_REST_MS),
             is_up_to_date: false,
         })
+    }
+
+    /// Offers the follower's log again from its start, as an install has put other entries in its positions.
+    pub(crate) fn forget_offers(&mut self) {
+        self.offered = 0;
+        self.repairs.clear();
+        if let Some(sent) = &mut self.sent {
+            sent.is_of_old_log = true;
+            sent.repairs = 0;
+        }
     }
 
     /// Whether a request could go now, to a validator that answered the last one.
@@ -265,7 +277,14 @@ impl Outbox {
             Need::Hold(certified) => work.certificates.push(certified),
             Need::Vote(proposal) => work.proposals.push(proposal),
         }
-        Some(Sent { work, weight_bytes: flight.weight_bytes(), repairs: 0, offers_all: false, at_ms: now_ms })
+        Some(Sent {
+            work,
+            weight_bytes: flight.weight_bytes(),
+            repairs: 0,
+            offers_all: false,
+            is_of_old_log: false,
+            at_ms: now_ms,
+        })
     }
 
     fn next_queued(&mut self, journal: &Journal, replica: &Replica, now_ms: u64) -> Result<Option<Sent>, StoreError> {
@@ -275,6 +294,10 @@ impl Outbox {
             journal.after(None).for_each(|(place, _)| self.push_flight(place, journal, replica));
             self.slack_bytes = QUEUE_SLACK_BYTES + self.bytes;
         }
+        // A validator that lacks what is pruned here gets it from its peers.
+        let start = replica.log_start().position;
+        self.offered = self.offered.max(start);
+        while self.repairs.pop_front_if(|position| *position < start).is_some() {}
         let mut work = Work::default();
         let mut room = Room::new(&self.budget);
         if !std::mem::take(&mut self.is_repair_failing) {
@@ -297,7 +320,14 @@ impl Outbox {
         let weight_bytes = room.bytes + size_of_val(&work.offers[..]);
         // After a failure even an empty request goes, as only an answer shows that the way is open again.
         let is_worth_sending = weight_bytes > 0 || self.timer.is_failing();
-        Ok(is_worth_sending.then_some(Sent { work, weight_bytes, repairs, offers_all, at_ms: now_ms }))
+        Ok(is_worth_sending.then_some(Sent {
+            work,
+            weight_bytes,
+            repairs,
+            offers_all,
+            is_of_old_log: false,
+            at_ms: now_ms,
+        }))
     }
 
     fn take_repairs(&self, work: &mut Work, room: &mut Room, replica: &Replica) -> Result<(), StoreError> {
@@ -348,7 +378,7 @@ impl Outbox {
             self.blocked.remove(&place);
             self.blocked.try_now();
         }
-        let Sent { work, repairs, offers_all, at_ms, .. } = sent;
+        let Sent { work, repairs, offers_all, is_of_old_log, at_ms, .. } = sent;
         if self.timer.is_failing() {
             self.blocked.try_now();
         }
@@ -359,7 +389,7 @@ impl Outbox {
         self.budget.grow(now_ms);
         self.rest.succeed(now_ms + SPARE_REST_MS);
         self.note_time(now_ms.saturating_sub(at_ms), &work);
-        if self.load == Load::Light {
+        if self.load == Load::Light && !is_of_old_log {
             self.repairs.drain(..repairs);
             let lacked = (self.offered..).zip(&done.offers).filter(|(_, held)| !**held);
             self.repairs.extend(lacked.map(|(position, _)| position));

@@ -22,6 +22,8 @@ use crate::{Link, MAX_SLOTS, Reply, Request, TARGET_EXCHANGE_BYTES, Work};
 const UNIT_BYTES: usize = 4096;
 /// What a read costs that is usually small, but has no fixed size.
 pub(super) const PAGE_COST: usize = 32;
+/// What a piece of a snapshot costs, by its usual size.
+const PIECE_COST: usize = 96;
 /// Enough turns that every listed gateway and peer can join the same commit.
 const PRIVILEGED_WORKING: usize = 256;
 /// A larger body or answer is large. A stranger may have only a few at once, or one could hold all the memory.
@@ -198,7 +200,8 @@ fn cost(request: &Request) -> usize {
         }
         Request::Log { limit, .. } => MAX_SLOTS.min(*limit) / SLOTS_A_UNIT,
         Request::Fetch(places) | Request::Salvage(places) => certificates_cost(places.len()),
-        Request::Lane(_) | Request::Close(_) => PAGE_COST,
-        Request::Status => 0,
+        Request::Piece { .. } => PIECE_COST,
+        Request::Lane(_) | Request::Close(_) | Request::Prove { .. } => PAGE_COST,
+        Request::Status | Request::Bulletin => 0,
     }
 }

@@ -13,7 +13,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use fastset_protocol::{Address, Certificate, ReportedVote, Submission, decimal};
+use fastset_protocol::{Address, Certificate, Checkpoint, Proof, ReportedVote, StateKey, Submission, decimal};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
@@ -41,6 +41,8 @@ pub(super) fn routes() -> Router<Arc<Port>> {
         .route("/v1/recoveries", post(close))
         .route("/v1/accounts/{address}", get(lane))
         .route("/v1/accounts/{address}/certificates/{nonce}", get(certificate))
+        .route("/v1/accounts/{address}/proof", get(proof))
+        .route("/v1/checkpoints/latest", get(checkpoint))
         .route("/v1/log", get(log))
         .route("/health", get(ready))
         .route("/health/live", get(live))
@@ -65,6 +67,7 @@ async fn status(State(port): Shared, visit: Visit) -> Answered {
         "network": port.validator.network().id(),
         "validator": port.validator.address(),
         "height": status.height.to_string(),
+        "log_start": port.validator.ledger().log_start()?.position.to_string(),
         "presettled": status.presettled.to_string(),
         "behind": status.behind.to_string(),
         "halted": status.halted,
@@ -100,6 +103,9 @@ async fn presettle(State(port): Shared, mut visit: Visit, body: Body) -> Answere
     let done = work(&visit, Work { certificates: vec![certified.clone()], ..Work::default() }).await?;
     let ledger = port.validator.ledger();
     let settled = move || {
+        if ledger.is_pruned(&account, nonce)? {
+            return Err(pruned());
+        }
         let entry = ledger.position_at(&account, nonce)?.map(|position| ledger.entry(position)).transpose()?;
         Ok(entry.flatten().filter(|entry| entry.id == id))
     };
@@ -163,11 +169,32 @@ fn pending(lane: &Lane) -> Value {
 async fn certificate(State(port): Shared, visit: Visit, path: Result<Path<Place>, PathRejection>) -> Answered {
     let Path(place) = path.map_err(|rejection| Problem::malformed(rejection.body_text()))?;
     let Reply::Certificates(found) = ask(&visit, Request::Fetch(vec![place])).await? else { return Err(unexpected()) };
-    let certified = found.first().ok_or_else(|| Problem::not_found("it holds no certificate for that nonce"))?;
+    let Some(certified) = found.first() else {
+        let ledger = port.validator.ledger();
+        let is_pruned = visit.offload(move || Ok(ledger.is_pruned(&place.0, place.1)?)).await?;
+        return Err(if is_pruned { pruned() } else { Problem::not_found("it holds no certificate for that nonce") });
+    };
     if certified.ballots.len() < port.validator.network().committee().quorum() {
         return Err(Problem::overloaded("its copy of that certificate has lost votes, and awaits repair: ask another"));
     }
     reply(visit, StatusCode::OK, &certified.to_certificate())
+}
+
+fn latest_checkpoint(port: &Port) -> Result<Checkpoint, Problem> {
+    port.validator.checkpoint().ok_or_else(|| Problem::not_found("it knows of no checkpoint yet"))
+}
+
+async fn checkpoint(State(port): Shared, visit: Visit) -> Answered {
+    reply(visit, StatusCode::OK, &latest_checkpoint(&port)?)
+}
+
+async fn proof(State(port): Shared, visit: Visit, path: Result<Path<Address>, PathRejection>) -> Answered {
+    let Path(account) = path.map_err(|rejection| Problem::malformed(rejection.body_text()))?;
+    let checkpoint = latest_checkpoint(&port)?;
+    match visit.ask(Request::Prove { root: checkpoint.root, key: StateKey::Account(account) }).await? {
+        Reply::Proof(of_key) => reply(visit, StatusCode::OK, &Proof { checkpoint, of_key: *of_key }),
+        _ => Err(Problem::overloaded("it has no snapshot of the latest checkpoint: ask one of that one's signers")),
+    }
 }
 
 #[derive(Deserialize)]
@@ -195,6 +222,11 @@ async fn log(State(port): Shared, visit: Visit, query: Result<Query<Range>, Quer
     visit.charge(certificates_cost(limit))?;
     let ledger = port.validator.ledger();
     let read = move || {
+        let start = ledger.log_start()?.position;
+        if from < start {
+            let problem = Problem::pruned(format!("its log starts at position {start}: the entries before are pruned"));
+            return Err(problem.with("log_start", start.to_string()));
+        }
         let (height, mut items, mut bytes) = (ledger.height()?, Vec::new(), 0);
         for position in (from..height).take(limit) {
             let Some(certified) = ledger.certified(position)?.filter(|_| bytes < TARGET_EXCHANGE_BYTES) else { break };
@@ -223,6 +255,10 @@ async fn work(visit: &Visit, work: Work) -> Result<Done, Problem> {
 fn decided() -> Problem {
     let detail = "this nonce has a certificate already: read it at /v1/accounts/{address}/certificates/{nonce}";
     Problem::new(StatusCode::CONFLICT, "decided", detail)
+}
+
+fn pruned() -> Problem {
+    Problem::pruned("a message has settled for that nonce, and its certificate is pruned here: ask an archive")
 }
 
 fn unexpected() -> Problem {

@@ -27,6 +27,12 @@ pub(super) fn start(port: &Arc<Port>) {
     describe_gauge!("fastset_validator_presettled", "Certificates that the validator holds and cannot settle yet.");
     describe_gauge!("fastset_halted", "1 once two messages have been seen certified for one nonce.");
     gauge!("fastset_halted").increment(0);
+    describe_gauge!("fastset_checkpoint_time_seconds", "The time of the latest checkpoint that is known, or 0.");
+    gauge!("fastset_checkpoint_time_seconds").increment(0);
+    describe_counter!("fastset_checkpoint_periods_total", "Periods, by what became of the validator's statement.");
+    for outcome in ["signed", "missed", "differed"] {
+        counter!("fastset_checkpoint_periods_total", "outcome" => outcome).increment(0);
+    }
     describe_counter!("fastset_validator_http_problems_total", "Requests answered with a problem, by its code.");
     for code in CODES {
         counter!("fastset_validator_http_problems_total", "code" => code).increment(0);
@@ -70,6 +76,11 @@ impl Port {
         }
         if awaits_peers {
             return Err(Problem::overloaded("it has yet to hear how far its peers have got"));
+        }
+        if self.validator.joining().is_some() {
+            return Err(Problem::overloaded(
+                "its peers have pruned what it lacks, so it is taking a snapshot from them",
+            ));
         }
         if status.behind > self.ready_within_messages {
             return Err(Problem::overloaded(format!("it is catching up, and has {} messages to go", status.behind)));

@@ -65,6 +65,10 @@ impl Problem {
         Self::new(StatusCode::NOT_FOUND, "not_found", detail)
     }
 
+    pub fn pruned(detail: impl AsRef<str>) -> Self {
+        Self::new(StatusCode::GONE, "pruned", detail)
+    }
+
     pub fn overloaded(detail: impl AsRef<str>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", detail).with("retry_after", 1)
     }

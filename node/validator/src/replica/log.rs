@@ -18,7 +18,7 @@ use crate::{
     batches::BatchWriter,
     message::{Certified, Slot},
     places::Places,
-    rows::{Entry, HEAD_KEY, Head, LogRow, Origin},
+    rows::{Entry, HEAD_KEY, Head, LogRow, Origin, WRITTEN_KEY},
     store::{Changes, Draft, Table},
 };
 
@@ -28,6 +28,9 @@ const RECENT_ENTRIES: usize = 32 << 10;
 const RECENT_BATCHES: usize = 1024;
 /// The certificates that use one batch may arrive over several commits.
 const BATCH_SLACK: usize = 8;
+
+/// The tables that pruning shortens.
+const HISTORY_TABLES: [Table; 4] = [Table::Log, Table::Batches, Table::Places, Table::Ids];
 
 /// A message that has just settled, or been skipped.
 #[derive(Clone, Debug)]
@@ -71,6 +74,8 @@ impl Settlement {
 
 pub(super) struct Log {
     head: Head,
+    /// The size of all the rows that have ever been written to the [`HISTORY_TABLES`].
+    pub written_bytes: u64,
     places: Places,
     /// Whether to keep what readers want and voting does not: effects, times and the table of ids.
     keeps_history: bool,
@@ -85,9 +90,10 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub(super) fn new(head: Head, places: Places, keeps_history: bool) -> Self {
+    pub(super) fn new(head: Head, written_bytes: u64, places: Places, keeps_history: bool) -> Self {
         Self {
             head,
+            written_bytes,
             places,
             keeps_history,
             uncommitted: Vec::new(),
@@ -143,6 +149,12 @@ impl Log {
         number
     }
 
+    /// From now on, no new row refers to a batch that is stored already.
+    pub(super) fn forget_batches(&mut self) {
+        self.batch_numbers.clear();
+        self.batch_writer = BatchWriter::new();
+    }
+
     /// Writes the new entries into the draft, and hands them over.
     pub(super) fn stage(&mut self, draft: &mut Draft, now_ms: u64) -> Vec<Settlement> {
         let mut settlements = std::mem::take(&mut self.uncommitted);
@@ -165,6 +177,8 @@ impl Log {
                 changes.write(Table::Ids, &row.slot.id.0, &settlement.position);
             }
         }
+        self.written_bytes += changes.bytes_in(&HISTORY_TABLES) as u64;
+        draft.write_note(WRITTEN_KEY, &self.written_bytes);
         draft.write_note(HEAD_KEY, &self.head);
         for old in self.recent.drain(..self.recent.len().saturating_sub(RECENT_ENTRIES)) {
             self.recent_ids.remove(&old.id);

@@ -1,11 +1,15 @@
 //! The validator's core without its key: the checks of step 3, and steps 6 and 7. A gateway's follower is one.
 
 mod authenticate;
+mod gaps;
+mod install;
+mod last_ids;
 mod log;
 mod pending;
 mod presettle;
 mod presettled;
 mod promises;
+mod prune;
 mod rounds;
 mod runs;
 mod settle;
@@ -23,9 +27,14 @@ use std::{
 use fastset_protocol::{Address, Certificate, Committee, KeyCache, Network};
 use fastset_setl::Engine;
 
-pub(crate) use self::pending::{BatchPosition, OwnVote, Pending, VotedMessage};
 use self::{
-    log::Log, presettled::Presettled, promises::Promises, runs::KeptRuns, settle::SettlingJobs, state::LiveState,
+    gaps::Gaps, log::Log, presettled::Presettled, promises::Promises, runs::KeptRuns, settle::SettlingJobs,
+    state::LiveState,
+};
+pub(crate) use self::{
+    install::{Installed, OWN_ENTRIES_FILE},
+    pending::{BatchPosition, OwnVote, Pending, VotedMessage},
+    prune::Mark,
 };
 pub use self::{
     log::Settlement,
@@ -34,19 +43,20 @@ pub use self::{
 };
 use crate::{
     ballot::VoteBatch,
-    batches::BatchCache,
     job::{Job, JobId},
     ledger::{Ledger, Reader},
     limits::Limits,
     message::{Certified, Place, Slot},
     places::Places,
-    rows::{HEAD_KEY, Head, UNCHECKED_KEY},
+    rows::{HEAD_KEY, Head, UNCHECKED_KEY, WRITTEN_KEY},
     schedule::Schedule,
     store::{Draft, Store, StoreError, Table, read, read_all},
     view::{Account, Source},
 };
 
 const CONFLICT_PREFIX: &[u8] = b"conflict/";
+/// What an entry of the log counts as, in a store from before bytes were counted.
+const USUAL_ENTRY_BYTES: u64 = 400;
 
 /// Whether a replica votes, or follows for a gateway and so keeps what readers want.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +72,8 @@ pub enum Standing {
     Unknown,
     Presettled,
     Settled,
+    /// Its nonce is used, and it is no longer known by which message.
+    Forgotten,
 }
 
 /// The state, the settled log and the presettled certificates, over one store.
@@ -85,6 +97,9 @@ pub struct Replica {
     settling_jobs: BTreeMap<Address, SettlingJobs>,
     /// For each validator, how many of its first log entries are settled here.
     prefixes: Vec<u64>,
+    gaps: Gaps,
+    /// Where the log starts.
+    floor: Mark,
     halted: bool,
 }
 
@@ -92,14 +107,27 @@ fn prefix_key(validator: usize) -> Vec<u8> {
     format!("prefix/{validator}").into_bytes()
 }
 
+fn load_log(draft: &Draft, places: Places, role: Role) -> Result<Log, StoreError> {
+    let head: Head = draft.read_note(HEAD_KEY)?.unwrap_or_default();
+    let written_bytes = draft.read_note(WRITTEN_KEY)?.unwrap_or(head.height * USUAL_ENTRY_BYTES);
+    Ok(Log::new(head, written_bytes, places, role == Role::Follower))
+}
+
+fn load_promises(draft: &Draft, role: Role, limits: &Limits) -> Result<Promises, StoreError> {
+    match role {
+        Role::Validator => Promises::load(draft, limits.queued_bytes),
+        Role::Follower => Ok(Promises::none()),
+    }
+}
+
 impl Replica {
     /// Resumes from the store, or fills an empty one from genesis. No history is replayed.
     pub fn open(store: Arc<dyn Store>, network: Network, role: Role, limits: Limits) -> Result<Self, StoreError> {
-        let head: Option<Head> = read(&*store, Table::Notes, HEAD_KEY)?;
+        let is_new = store.get(Table::Notes, HEAD_KEY)?.is_none();
         let prefix = |validator| Ok(read(&*store, Table::Notes, &prefix_key(validator))?.unwrap_or(0));
         let mut draft = Draft::new(store.clone());
         let places = Places::open(&mut draft)?;
-        let log = Log::new(head.unwrap_or_default(), places, role == Role::Follower);
+        let log = load_log(&draft, places, role)?;
         let mut replica = Self {
             engine: Arc::new(Engine::new(&network)),
             role,
@@ -108,10 +136,9 @@ impl Replica {
             prefixes: (0..network.committee().size()).map(prefix).collect::<Result<_, StoreError>>()?,
             halted: !read_all::<Certificate>(&*store, Table::Notes, CONFLICT_PREFIX)?.is_empty(),
             presettled: Presettled::load(&draft)?,
-            promises: match role {
-                Role::Validator => Promises::load(&draft, limits.queued_bytes)?,
-                Role::Follower => Promises::none(),
-            },
+            promises: load_promises(&draft, role, &limits)?,
+            gaps: Gaps::load(&draft, network.committee().size())?,
+            floor: Mark::of_floor(&*store)?,
             state: LiveState::new(draft, log.height(), limits.cached_accounts),
             log,
             schedule: Schedule::default(),
@@ -120,16 +147,17 @@ impl Replica {
             new_jobs: Vec::new(),
             validating_jobs: 0,
             settling_jobs: BTreeMap::new(),
-            reader: Reader { store, batches: BatchCache::new(), places, network: network.id() },
+            reader: Reader::new(store, places, network.id()),
             network,
         };
         if replica.halted {
             tracing::error!("the store holds two messages certified for one nonce: over f validators are faulty");
             metrics::gauge!("fastset_halted").set(1);
         }
-        if head.is_none() {
+        replica.fill_last_ids()?;
+        if is_new {
             for funds in &replica.network.genesis().balances {
-                replica.state.update(&funds.address, |account| account.balance = funds.amount)?;
+                replica.state.update(&funds.address, |row| row.account.balance = funds.amount)?;
             }
             replica.state.draft.write_note(HEAD_KEY, &Head::default());
         }
@@ -137,9 +165,27 @@ impl Replica {
             replica.state.draft.write_note(UNCHECKED_KEY, &(0..replica.log.height()));
         }
         replica.commit(0)?;
-        let lanes = replica.presettled_from((Address::ZERO, 0)).map(|held| held.signed.message().account);
-        replica.settle_lanes(lanes.collect::<BTreeSet<_>>().into_iter().collect())?;
+        replica.resume_install()?;
+        replica.discard_below_floor();
+        replica.settle_presettled()?;
         Ok(replica)
+    }
+
+    /// Drops all that is in memory of a state which has been replaced in the store.
+    fn reload(&mut self) -> Result<(), StoreError> {
+        let draft = Draft::new(self.reader.store.clone());
+        self.log = load_log(&draft, self.reader.places, self.role)?;
+        self.promises = load_promises(&draft, self.role, &self.limits)?;
+        self.presettled = Presettled::load(&draft)?;
+        self.state = LiveState::new(draft, self.log.height(), self.limits.cached_accounts);
+        self.runs = runs::kept_runs();
+        self.settling_jobs.clear();
+        Ok(())
+    }
+
+    fn settle_presettled(&mut self) -> Result<(), StoreError> {
+        let lanes = self.presettled_from((Address::ZERO, 0)).map(|held| held.signed.message().account);
+        self.settle_lanes(lanes.collect::<BTreeSet<_>>().into_iter().collect())
     }
 
     pub fn set_schedule(&mut self, schedule: Schedule) {
@@ -176,7 +222,7 @@ impl Replica {
         &mut self.state.draft
     }
 
-    /// The length of the settled log.
+    /// How many messages have settled, which is the position of the next entry of the log.
     pub fn height(&self) -> u64 {
         self.log.height()
     }
@@ -239,12 +285,20 @@ impl Replica {
         if self.presettled_at(&slot.place()).is_some_and(|held| held.signed.id() == slot.id) {
             return Ok(Standing::Presettled);
         }
-        let settled = slot.nonce < state.account(&slot.account)?.nonce
-            && (self.log.is_recent(&slot.id) || self.ledger().id_at(slot.place())? == Some(slot.id));
-        Ok(if settled { Standing::Settled } else { Standing::Unknown })
+        if slot.nonce >= state.account(&slot.account)?.nonce {
+            return Ok(Standing::Unknown);
+        }
+        if self.log.is_recent(&slot.id) {
+            return Ok(Standing::Settled);
+        }
+        Ok(match self.settled_id(slot.place())? {
+            Some(id) if id == slot.id => Standing::Settled,
+            Some(_) => Standing::Unknown,
+            None => Standing::Forgotten,
+        })
     }
 
-    /// The log from this position on. Call it only when all is committed.
+    /// The log from this position on, which must not be before its start. Call it only when all is committed.
     pub fn slots(&self, from: u64, limit: usize) -> Result<Vec<Slot>, StoreError> {
         self.log.recent_slots(from, limit).map_or_else(|| self.ledger().slots(from, limit), Ok)
     }

@@ -67,7 +67,7 @@ impl VotedMessage {
 }
 
 impl Pending {
-    pub(super) fn decode(row: &[u8]) -> Result<Self, StoreError> {
+    pub(crate) fn decode(row: &[u8]) -> Result<Self, StoreError> {
         let (mut pending, rest) = decode_start::<Self>(row)?;
         if !rest.is_empty() {
             pending.earlier_votes = decode(rest)?;

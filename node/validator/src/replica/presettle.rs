@@ -68,7 +68,8 @@ impl Replica {
             return self.settle_or_hold(Waiting { certified, heights, origin }, is_urgent);
         }
         match self.standing(&slot)? {
-            Standing::Settled => {}
+            // The alarm takes two known ids. After pruning, any old certificate would otherwise raise it.
+            Standing::Settled | Standing::Forgotten => {}
             Standing::Presettled => {
                 if self.presettled.add_votes(&certified, self.network.committee()) && self.is_overdue(&slot.account)? {
                     self.settle_lanes([slot.account].into())?;

@@ -16,8 +16,9 @@ use super::{
 };
 use crate::{
     job::{Finished, Purpose},
-    message::Signed,
+    message::{Certified, Signed, Slot},
     request::Taken,
+    rows::Origin,
     run::Run,
     store::StoreError,
     view::Source,
@@ -178,32 +179,52 @@ impl Replica {
                 Ending::Valid { outcome: self.engine.skip(state, message), reads_balances: false }
             })?,
         };
-        let effects = self.merge(message.account, *run, woken)?;
+        let effects = self.merge(certified.signed.slot(), *run, woken)?;
         self.promises.clear(&mut self.state.draft, &message.account);
         if self.presettled.count() > 0 {
             woken.push_back(message.account);
         }
-        let voters = certified.voters(self.committee());
-        let position = self.height();
-        self.log.push(Settlement { position, certified, skipped, voters, effects, origin, settled_at_ms: 0 });
+        self.append_to_log(certified, skipped, effects, origin);
         Ok(())
     }
 
+    /// Settles once more a message that an install has undone. It leaves the promises for the lane's later nonce.
+    pub(super) fn settle_again(&mut self, certified: Arc<Certified>, origin: Origin) -> Result<(), StoreError> {
+        let slot = certified.signed.slot();
+        let message = certified.signed.message();
+        let run = self.with_slice(|replica, slice| replica.run(&slice.state, message, Stage::Settle, u64::MAX))?;
+        if !matches!(run.ending, Ending::Valid { .. }) || self.account(&slot.account)?.nonce != slot.nonce {
+            return Err(StoreError::Damaged(format!("{} had settled, and is invalid on top of the snapshot", slot.id)));
+        }
+        let effects = self.merge(slot, *run, &mut Woken::new())?;
+        self.append_to_log(certified, false, effects, origin);
+        Ok(())
+    }
+
+    fn append_to_log(&mut self, certified: Arc<Certified>, skipped: bool, effects: Vec<Effect>, origin: Origin) {
+        let voters = certified.voters(self.committee());
+        let position = self.height();
+        self.log.push(Settlement { position, certified, skipped, voters, effects, origin, settled_at_ms: 0 });
+    }
+
     /// Makes the changes of a current run, uses up its lane's nonce, and gives its effects.
-    fn merge(&mut self, lane: Address, run: Run, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
+    fn merge(&mut self, slot: Slot, run: Run, woken: &mut Woken) -> Result<Vec<Effect>, StoreError> {
+        let lane = slot.account;
         let Ending::Valid { outcome, .. } = run.ending else { unreachable!("only a valid run is applied") };
         let mut is_nonce_used = false;
         for used in run.balances.iter().filter(|used| used.after != used.before) {
             is_nonce_used |= used.account == lane;
-            let account = self.state.update(&used.account, |account| {
+            let account = self.state.update(&used.account, |row| {
                 // Others may have paid it, or it may have paid others, since the run. The sum cannot truly wrap.
-                account.balance = account.balance.wrapping_add(used.after).wrapping_sub(used.before);
-                account.nonce += u64::from(used.account == lane);
+                row.account.balance = row.account.balance.wrapping_add(used.after).wrapping_sub(used.before);
+                if used.account == lane {
+                    row.advance(slot.id);
+                }
             })?;
             self.presettled.waits.wake(|| Trigger::balance(&used.account, account.balance), woken);
         }
         if !is_nonce_used {
-            self.state.update(&lane, |account| account.nonce += 1)?;
+            self.state.update(&lane, |row| row.advance(slot.id))?;
         }
         for (key, value) in outcome.writes {
             let change = || Trigger::row(&key);

@@ -2,13 +2,14 @@
 
 use std::{cell::RefCell, ops::Range};
 
-use fastset_protocol::Address;
+use fastset_protocol::{Address, Digest};
 use foldhash::HashMap;
 
 use crate::{
     recent::Recent,
+    rows::AccountRow,
     run::{RowMark, Run, row_mark},
-    store::{Bytes, Draft, Page, StoreError, Table, read},
+    store::{Bytes, Draft, Page, StoreError},
     view::{Account, Source},
 };
 
@@ -17,25 +18,28 @@ const ROW_OVERHEAD_BYTES: usize = 120;
 /// How many changed rows are remembered. A run that is older than all of them counts as stale.
 const REMEMBERED_CHANGES: usize = 128 << 10;
 
-/// An account with no alignment, so that with its address it fills exactly one line of the processor's cache.
+/// An account with no alignment, so that with its address it has no padding. Zeros stand for no last id.
 #[derive(Clone, Copy)]
 struct CachedAccount {
     balance: [u8; 16],
     nonce: [u8; 8],
-    _padding: [u8; 7],
+    last_id: [u8; 32],
 }
 
-const _: () = assert!(size_of::<(Address, CachedAccount)>() == 64);
-
-impl From<Account> for CachedAccount {
-    fn from(account: Account) -> Self {
-        Self { balance: account.balance.to_ne_bytes(), nonce: account.nonce.to_ne_bytes(), _padding: [0; 7] }
+impl From<AccountRow> for CachedAccount {
+    fn from(AccountRow { account, last_id }: AccountRow) -> Self {
+        let last_id = last_id.map_or([0; 32], |id| id.0);
+        Self { balance: account.balance.to_ne_bytes(), nonce: account.nonce.to_ne_bytes(), last_id }
     }
 }
 
-impl From<CachedAccount> for Account {
-    fn from(cached: CachedAccount) -> Self {
-        Self { balance: u128::from_ne_bytes(cached.balance), nonce: u64::from_ne_bytes(cached.nonce) }
+impl CachedAccount {
+    fn account(&self) -> Account {
+        Account { balance: u128::from_ne_bytes(self.balance), nonce: u64::from_ne_bytes(self.nonce) }
+    }
+
+    fn row(&self) -> AccountRow {
+        AccountRow { account: self.account(), last_id: (self.last_id != [0; 32]).then_some(Digest(self.last_id)) }
     }
 }
 
@@ -64,11 +68,18 @@ impl LiveState {
     }
 
     pub(super) fn account(&self, address: &Address) -> Result<Account, StoreError> {
-        self.accounts.get(address).map_or_else(|| self.stored_account(address), |&cached| Ok(cached.into()))
+        match self.accounts.get(address) {
+            Some(cached) => Ok(cached.account()),
+            None => self.stored_account(address).map(|row| row.account),
+        }
     }
 
-    fn stored_account(&self, address: &Address) -> Result<Account, StoreError> {
-        Ok(read(self.draft.committed(), Table::Accounts, &address.to_bytes())?.unwrap_or_default())
+    pub(super) fn account_row(&self, address: &Address) -> Result<AccountRow, StoreError> {
+        self.accounts.get(address).map_or_else(|| self.stored_account(address), |cached| Ok(cached.row()))
+    }
+
+    fn stored_account(&self, address: &Address) -> Result<AccountRow, StoreError> {
+        AccountRow::read(self.draft.committed(), address)
     }
 
     pub(super) fn is_cached(&self, address: &Address) -> bool {
@@ -79,26 +90,21 @@ impl LiveState {
     pub(super) fn update(
         &mut self,
         address: &Address,
-        change: impl FnOnce(&mut Account),
+        change: impl FnOnce(&mut AccountRow),
     ) -> Result<Account, StoreError> {
-        let account = if let Some(cached) = self.accounts.get_young_mut(address) {
-            let mut account = Account::from(*cached);
-            change(&mut account);
-            *cached = account.into();
-            account
+        let row = if let Some(cached) = self.accounts.get_young_mut(address) {
+            let mut row = cached.row();
+            change(&mut row);
+            *cached = row.into();
+            row
         } else {
-            let mut account = self.account(address)?;
-            change(&mut account);
-            self.accounts.insert(*address, account.into());
-            account
+            let mut row = self.account_row(address)?;
+            change(&mut row);
+            self.accounts.insert(*address, row.into());
+            row
         };
-        // An empty account has no row, so that equal states are equal rows.
-        if account == Account::default() {
-            self.draft.changes().set(Table::Accounts, &address.to_bytes(), None);
-        } else {
-            self.draft.changes().write(Table::Accounts, &address.to_bytes(), &account);
-        }
-        Ok(account)
+        row.write(self.draft.changes(), address);
+        Ok(row.account)
     }
 
     pub(super) fn row(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
@@ -111,6 +117,12 @@ impl LiveState {
         let key = Bytes::new(key);
         self.rows.insert(key.clone(), row.clone());
         self.draft.set_state_row(key, row);
+    }
+
+    /// Makes stale every run from a lower height that used any row.
+    pub(super) fn forget_changes_before(&mut self, height: u64) {
+        self.changed_at = Recent::new(REMEMBERED_CHANGES, |_, _| 1);
+        self.remembered_since = height;
     }
 
     /// Whether a run on this state would end just as this one did.
@@ -141,7 +153,7 @@ impl LiveState {
 /// What one reading has taken from the store.
 #[derive(Default)]
 pub(super) struct Loaded {
-    accounts: HashMap<Address, Account>,
+    accounts: HashMap<Address, AccountRow>,
     rows: HashMap<Bytes, Option<Bytes>>,
     bytes: usize,
 }
@@ -171,15 +183,15 @@ impl Reading<'_> {
 impl Source for Reading<'_> {
     fn account(&self, address: &Address) -> Result<Account, StoreError> {
         let mut loaded = self.loaded.borrow_mut();
-        let cached = self.state.accounts.get(address).map(|&cached| cached.into());
-        if let Some(account) = cached.or_else(|| loaded.accounts.get(address).copied()) {
+        let cached = self.state.accounts.get(address).map(CachedAccount::account);
+        if let Some(account) = cached.or_else(|| loaded.accounts.get(address).map(|row| row.account)) {
             return Ok(account);
         }
-        let account = self.state.stored_account(address)?;
+        let row = self.state.stored_account(address)?;
         if loaded.takes(0) {
-            loaded.accounts.insert(*address, account);
+            loaded.accounts.insert(*address, row);
         }
-        Ok(account)
+        Ok(row.account)
     }
 
     fn row(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {

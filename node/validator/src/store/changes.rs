@@ -54,6 +54,11 @@ impl Changes {
         rows_in(&self.tables[table as usize]).map(|(_, row)| row)
     }
 
+    /// The size of the changes to these tables.
+    pub(crate) fn bytes_in(&self, tables: &[Table]) -> usize {
+        tables.iter().map(|&table| self.tables[table as usize].len()).sum()
+    }
+
     /// Empties it, and keeps the memory of a commit of the usual size for the next.
     pub(super) fn clear(&mut self) {
         self.holds_promise = false;

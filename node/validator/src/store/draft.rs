@@ -9,7 +9,8 @@ use super::{
     listings::{LATEST, Listings, Source, bounds, end_of_page},
 };
 
-type Overlaid = BTreeMap<Bytes, Option<Bytes>>;
+/// New values by key. With none, the row is removed.
+pub(crate) type Overlaid = BTreeMap<Bytes, Option<Bytes>>;
 
 /// Notes and SETL's rows can be read back from a draft. Whoever writes to another table keeps its own copy.
 pub struct Draft {
@@ -118,31 +119,42 @@ impl Source for Overlay<'_> {
     }
 
     fn walk(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
-        let changes = &self.draft.state;
-        let mut page = Page::new();
-        let mut from = range.start.to_vec();
-        while page.len() < limit && *from < *range.end {
-            let stored = self.draft.store.state_page(&from..range.end, limit)?;
-            self.steps.update(|steps| steps + 1);
-            let end = end_of_page(&stored, limit, range.end);
-            let mut stored = stored.into_iter().peekable();
-            for (key, change) in changes.range::<[u8], _>(bounds(&from..&end)) {
-                page.extend(std::iter::from_fn(|| stored.next_if(|(earlier, _)| **earlier < **key)));
-                if page.len() >= limit {
-                    break;
-                }
-                stored.next_if(|(replaced, _)| **replaced == **key);
-                match change {
-                    Some(value) => page.push((key.to_vec(), value.to_vec())),
-                    None => self.steps.update(|steps| steps + 1),
-                }
-            }
-            page.extend(stored);
-            from = end;
-        }
-        page.truncate(limit);
-        Ok(page)
+        walk_overlaid(&*self.draft.store, &self.draft.state, range, limit, || self.steps.update(|steps| steps + 1))
     }
+}
+
+/// The first `limit` of SETL's rows in a range, with changes on top. It calls `step` for each page that it reads, and
+/// each removed row that it passes.
+pub(crate) fn walk_overlaid(
+    rows: &dyn Rows,
+    changes: &Overlaid,
+    range: Range<&[u8]>,
+    limit: usize,
+    step: impl Fn(),
+) -> Result<Page, StoreError> {
+    let mut page = Page::new();
+    let mut from = range.start.to_vec();
+    while page.len() < limit && *from < *range.end {
+        let stored = rows.state_page(&from..range.end, limit)?;
+        step();
+        let end = end_of_page(&stored, limit, range.end);
+        let mut stored = stored.into_iter().peekable();
+        for (key, change) in changes.range::<[u8], _>(bounds(&from..&end)) {
+            page.extend(std::iter::from_fn(|| stored.next_if(|(earlier, _)| **earlier < **key)));
+            if page.len() >= limit {
+                break;
+            }
+            stored.next_if(|(replaced, _)| **replaced == **key);
+            match change {
+                Some(value) => page.push((key.to_vec(), value.to_vec())),
+                None => step(),
+            }
+        }
+        page.extend(stored);
+        from = end;
+    }
+    page.truncate(limit);
+    Ok(page)
 }
 
 #[cfg(test)]

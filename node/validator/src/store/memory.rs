@@ -4,19 +4,22 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{Bytes, Changes, Rows, Store, StoreError, Table, Visitor};
+use super::{Bytes, Changes, Files, Floor, Rows, Store, StoreError, Table, Visitor, memory_files::MemoryFiles};
 
 #[derive(Clone, Default)]
 struct Tables([BTreeMap<Vec<u8>, Bytes>; Table::ALL.len()]);
 
 /// Rows in memory. A commit copies them only while a snapshot is alive.
 #[derive(Default)]
-pub struct MemoryStore(Mutex<Arc<Tables>>);
+pub struct MemoryStore {
+    tables: Mutex<Arc<Tables>>,
+    files: MemoryFiles,
+}
 
 /// The copy starts with the same rows, and changes apart from the original.
 impl Clone for MemoryStore {
     fn clone(&self) -> Self {
-        Self(Mutex::new(self.0.lock().clone()))
+        Self { tables: Mutex::new(self.tables.lock().clone()), files: self.files.clone() }
     }
 }
 
@@ -37,7 +40,7 @@ impl Rows for Tables {
 
 impl Rows for MemoryStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        self.0.lock().get(table, key)
+        self.tables.lock().get(table, key)
     }
 
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError> {
@@ -47,7 +50,7 @@ impl Rows for MemoryStore {
 
 impl Store for MemoryStore {
     fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
-        let mut tables = self.0.lock();
+        let mut tables = self.tables.lock();
         let tables = Arc::make_mut(&mut tables);
         for (table, rows) in Table::ALL.into_iter().zip(&mut tables.0) {
             for (key, value) in changes.rows(table) {
@@ -61,6 +64,20 @@ impl Store for MemoryStore {
     }
 
     fn snapshot(&self) -> Arc<dyn Rows> {
-        self.0.lock().clone()
+        self.tables.lock().clone()
+    }
+
+    fn files(&self) -> &dyn Files {
+        &self.files
+    }
+
+    fn discard(&self, floor: Floor) {
+        let mut tables = self.tables.lock();
+        let tables = &mut Arc::make_mut(&mut tables).0;
+        tables[Table::Log as usize].retain(|key, _| **key >= floor.position.to_be_bytes()[..]);
+        tables[Table::Batches as usize].retain(|key, _| **key >= floor.batch.to_be_bytes()[..]);
+        for table in [Table::Places, Table::Ids] {
+            tables[table as usize].retain(|_, row| !floor.is_above(row));
+        }
     }
 }

@@ -3,8 +3,10 @@
 mod changes;
 mod disk;
 mod draft;
+mod files;
 mod listings;
 mod memory;
+mod memory_files;
 
 use std::{ops::Range, path::PathBuf, sync::Arc};
 
@@ -13,9 +15,15 @@ pub use changes::Changes;
 pub use disk::DiskStore;
 #[doc(hidden)]
 pub use draft::Draft;
+pub(crate) use draft::{Overlaid, walk_overlaid};
 use fastset_protocol::{Address, Digest};
+#[doc(hidden)]
+pub use files::{File, Files};
 pub use memory::MemoryStore;
 use serde::{Serialize, de::DeserializeOwned};
+
+/// The most that one record of a file holds.
+const MAX_RECORD_BYTES: u64 = 64 << 20;
 
 /// A key or a value. It is cheap to clone.
 #[doc(hidden)]
@@ -29,7 +37,7 @@ pub enum Table {
     Notes,
     /// By lane: a validator's votes for its next nonce. By place: a gateway's messages in flight.
     Pending,
-    /// By address: balance and nonce.
+    /// By address: balance, nonce and last id.
     Accounts,
     /// SETL's own rows.
     State,
@@ -64,6 +72,11 @@ pub trait Rows: Send + Sync {
     /// Visits the rows from this key on, in rising order.
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError>;
 
+    /// Visits all of a table's rows, in rising order, and holds up no commit for long.
+    fn scan_all(&self, table: Table, visit: Visitor) -> Result<(), StoreError> {
+        self.scan(table, &[], visit)
+    }
+
     /// The first `limit` of SETL's rows in this range. A store that keeps dead rows must not walk them every time.
     fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {
         let mut page = Page::new();
@@ -85,6 +98,28 @@ pub trait Store: Rows {
     /// The rows as they are now, unaffected by later commits.
     #[doc(hidden)]
     fn snapshot(&self) -> Arc<dyn Rows>;
+
+    #[doc(hidden)]
+    fn files(&self) -> &dyn Files;
+
+    /// Lets the store drop the rows below a floor, at its leisure. No later snapshot may read them.
+    #[doc(hidden)]
+    fn discard(&self, floor: Floor);
+}
+
+/// The first position of the log, and the first batch of votes, that are still needed.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Floor {
+    pub position: u64,
+    pub batch: u64,
+}
+
+impl Floor {
+    /// Whether it is above the position in a row of the places or the ids.
+    fn is_above(&self, row: &[u8]) -> bool {
+        decode(row).is_ok_and(|position: u64| position < self.position)
+    }
 }
 
 /// A store cannot be opened or has failed. A core that meets one must be dropped, never used again.

@@ -1,6 +1,7 @@
 //! The validator as a synchronous core: requests and the time go in, one commit happens, and replies come out.
 
 mod catch_up;
+mod checkpoints;
 mod exchange;
 mod reads;
 mod vote;
@@ -12,6 +13,7 @@ use fastset_protocol::{Close, Digest, Network, SecretKey};
 use self::{exchange::Exchange, reads::or_refusal};
 use crate::{
     ballot::VoteBatch,
+    checkpoint::Checkpointer,
     job::{Finished, Job},
     ledger::{Ledger, Reader},
     limits::Limits,
@@ -46,15 +48,27 @@ pub struct Core {
     /// The last batch signed, by number.
     last_batch: Option<(u64, Arc<VoteBatch>)>,
     pulls: Vec<Pull>,
+    checkpointer: Checkpointer,
 }
 
 impl Core {
     /// Resumes from the store, or fills an empty one from genesis.
     pub fn open(store: Arc<dyn Store>, network: Network, key: SecretKey, limits: Limits) -> Result<Self, StoreError> {
         let index = network.committee().index_of(&key.address()).ok_or(StoreError::NotAMember(key.address()))?;
-        let replica = Replica::open(store, network, Role::Validator, limits)?;
+        let mut replica = Replica::open(store, network, Role::Validator, limits)?;
+        replica.commit(0)?;
+        let checkpointer = Checkpointer::open(&mut replica, Some(key.clone()))?;
         let pulls = (0..replica.committee().size()).map(Pull::new).collect();
-        Ok(Self { replica, key, index, exchanges: Vec::new(), leaves: Vec::new(), last_batch: None, pulls })
+        Ok(Self {
+            replica,
+            key,
+            index,
+            exchanges: Vec::new(),
+            leaves: Vec::new(),
+            last_batch: None,
+            pulls,
+            checkpointer,
+        })
     }
 
     /// A core with a schedule is driven by [`Core::turn`], and not by [`Core::handle`].

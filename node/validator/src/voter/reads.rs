@@ -28,6 +28,9 @@ impl Core {
     pub(super) fn read(&self, request: Request, refusal: Option<Refusal>) -> Result<Reply, StoreError> {
         match request {
             Request::Close(close) => self.read_close(&close, refusal),
+            Request::Log { from, .. } if from < self.replica.log_start().position => {
+                Ok(Reply::Pruned(self.replica.log_start()))
+            }
             Request::Log { from, limit } => {
                 Ok(Reply::Log { height: self.replica.height(), slots: self.replica.slots(from, limit.min(MAX_SLOTS))? })
             }
@@ -36,6 +39,8 @@ impl Core {
             }
             Request::Lane(account) => self.read_lane(&account).map(Reply::Lane),
             Request::Status => Ok(Reply::Status(self.status())),
+            Request::Bulletin => Ok(Reply::Bulletin(Box::new(self.checkpointer.bulletin()))),
+            Request::Piece { .. } | Request::Prove { .. } => Ok(self.library().answer(&request)),
             Request::Work(_) => unreachable!("work is answered by its exchange"),
         }
     }
@@ -92,6 +97,7 @@ impl Core {
     }
 
     fn reported(&self, vote: OwnVote) -> Result<ReportedVote, StoreError> {
-        Ok(ReportedVote { round: vote.round, id: vote.id, vote: self.ballot(vote)?.to_vote() })
+        let lost = || StoreError::Damaged(format!("the pending vote for {} was not saved from pruning", vote.id));
+        Ok(ReportedVote { round: vote.round, id: vote.id, vote: self.ballot(vote)?.ok_or_else(lost)?.to_vote() })
     }
 }

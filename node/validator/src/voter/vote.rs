@@ -5,6 +5,7 @@ use fastset_protocol::{Address, merkle};
 use super::Core;
 use crate::{
     ballot::{Ballot, EncodedVote},
+    checkpoint::saved_vote,
     job::{Finished, JobId},
     limits::MAX_BATCH_VOTES,
     message::Proposal,
@@ -145,24 +146,29 @@ impl Core {
     /// Call it only when all is committed.
     pub(super) fn answer(&self, verdict: Verdict) -> Result<Answer, StoreError> {
         Ok(match verdict {
-            Verdict::Vote(vote) => Answer::Vote(self.ballot(vote)?),
+            // A request that waited long for a job may have a vote that has since settled and been pruned.
+            Verdict::Vote(vote) => self.ballot(vote)?.map_or(Answer::Decided, Answer::Vote),
             Verdict::Decided => Answer::Decided,
             Verdict::Refused(refusal) => Answer::Refused(refusal),
             Verdict::Postponed { .. } => unreachable!("a request is answered only once its jobs have finished"),
         })
     }
 
-    /// The signed vote, once it is committed.
-    pub(super) fn ballot(&self, vote: OwnVote) -> Result<Ballot, StoreError> {
+    /// The signed vote, once it is committed. One that is no longer pending may be pruned.
+    pub(super) fn ballot(&self, vote: OwnVote) -> Result<Option<Ballot>, StoreError> {
         let BatchPosition { batch, index } = vote.position;
         let last = self.last_batch.as_ref().filter(|(number, _)| *number == batch);
         if let Some(ballot) = last.and_then(|(_, signed)| Ballot::in_batch(signed.clone(), index)) {
-            return Ok(ballot);
+            return Ok(Some(ballot));
         }
         let reader = self.replica.reader();
+        if batch < self.replica.floor().batches {
+            return Ok(saved_vote(&*reader.store, vote.position)?.map(Ballot::from));
+        }
         let leaf = merkle::leaf(&vote.id, vote.round);
         let stored = reader.batches.ballot(&*reader.store, EncodedVote::Batched { batch, index }, &leaf)?;
-        stored.ok_or_else(|| StoreError::Damaged(format!("the batch of votes {batch} lacks that for {}", vote.id)))
+        let lost = || StoreError::Damaged(format!("the batch of votes {batch} lacks that for {}", vote.id));
+        stored.ok_or_else(lost).map(Some)
     }
 }
 

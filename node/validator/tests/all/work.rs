@@ -124,6 +124,14 @@ impl Store for Counting {
     fn snapshot(&self) -> Arc<dyn Rows> {
         self.store.snapshot()
     }
+
+    fn files(&self) -> &dyn store::Files {
+        self.store.files()
+    }
+
+    fn discard(&self, floor: store::Floor) {
+        self.store.discard(floor);
+    }
 }
 
 /// A network with fees, whose last validator counts the runs of `peek(0)` on the contract that is returned.

@@ -134,9 +134,14 @@ impl Buffer {
         })
     }
 
-    /// Shows the last change to each key of a table, in rising order.
-    pub(super) fn with_sorted<T>(&self, table: Table, use_rows: impl FnOnce(&mut dyn Iterator<Item = Row>) -> T) -> T {
-        let commits = self.0[table as usize].read().commits.clone();
+    /// Shows the last change to each key of a table, in rising order. It holds no lock meanwhile.
+    pub(super) fn with_sorted<T>(
+        &self,
+        table: Table,
+        extent: &Extent,
+        use_rows: impl FnOnce(&mut dyn Iterator<Item = Row>) -> T,
+    ) -> T {
+        let commits = self.0[table as usize].read().commits[..extent[table as usize] as usize].to_vec();
         let rows = commits.iter().flat_map(|commit| rows_in(commit));
         let mut rows: Vec<(u64, Row)> = rows.map(|(_, row)| (0, row)).collect();
         let shared = shared_prefix_length(rows.iter().map(|(_, (key, _))| *key));

@@ -12,7 +12,7 @@ use super::files::{damaged, unreadable, write_whole};
 use crate::store::StoreError;
 
 /// The version of the folder's layout and of every row in it.
-pub(super) const FORMAT: u32 = 3;
+pub(super) const FORMAT: u32 = 4;
 
 pub(super) struct Label {
     network: Digest,

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::store::{
     Bytes, Page, StoreError, Table, Visitor,
+    changes::Row,
     listings::{Generation, Source},
 };
 
@@ -59,6 +60,27 @@ impl Layers {
             sources.push(Box::new(buffer.scan(table, from, extent).take_while(is_in_range).map(Ok)));
         }
         let range = (Bound::Included(from), end.map_or(Bound::Unbounded, Bound::Excluded));
+        self.merge(sources, table, range, visit)
+    }
+
+    /// Visits all of a table's rows. It sorts copies of the buffers, where a scan would sort them under their locks.
+    pub(super) fn scan_all(&self, table: Table, visit: Visitor) -> Result<(), StoreError> {
+        let sorted = |Layer { buffer, extent, .. }: &Layer| {
+            let copy = |(key, value): Row| Ok((Bytes::new(key), value.map(Bytes::new)));
+            let changes: Vec<Change> = buffer.with_sorted(table, extent, |rows| rows.map(copy).collect());
+            Box::new(changes.into_iter()) as Box<dyn Iterator<Item = Change>>
+        };
+        self.merge(self.buffers.iter().map(sorted).collect(), table, (Bound::Unbounded, Bound::Unbounded), visit)
+    }
+
+    /// Visits the rows that the buffers' changes, newest first, leave over those of the sorted files in a range.
+    fn merge<'a>(
+        &'a self,
+        mut sources: Vec<Box<dyn Iterator<Item = Change> + 'a>>,
+        table: Table,
+        range: (Bound<&[u8]>, Bound<&[u8]>),
+        visit: Visitor,
+    ) -> Result<(), StoreError> {
         let stored = self.trees.scan(table, range, *self.pin);
         sources.push(Box::new(stored.map(|row| row.map(|(key, value)| (key, Some(value))))));
 
@@ -76,15 +98,18 @@ impl Layers {
 
 /// Takes the lowest key from every source that has it, and gives the change of the first of those.
 fn take_first(sources: &mut [SortedChanges]) -> Result<Option<(Bytes, Option<Bytes>)>, StoreError> {
-    let mut first: Option<(Bytes, Option<Bytes>)> = None;
-    for head in sources.iter_mut().filter_map(Peekable::peek) {
-        let change = head.as_ref().map_err(StoreError::clone)?;
-        if first.as_ref().is_none_or(|(lowest, _)| change.0 < *lowest) {
-            first = Some(change.clone());
+    let mut lowest: Option<(usize, &Bytes)> = None;
+    for (index, source) in sources.iter_mut().enumerate() {
+        let Some(head) = source.peek() else { continue };
+        let (key, _) = head.as_ref().map_err(StoreError::clone)?;
+        if lowest.is_none_or(|(_, lowest)| key < lowest) {
+            lowest = Some((index, key));
         }
     }
+    let Some((index, _)) = lowest else { return Ok(None) };
+    let first = sources[index].next().transpose()?;
     if let Some((lowest, _)) = &first {
-        for source in sources {
+        for source in &mut sources[index + 1..] {
             source.next_if(|head| head.as_ref().is_ok_and(|(key, _)| key == lowest));
         }
     }

@@ -8,8 +8,10 @@ mod files;
 mod label;
 mod layers;
 mod pager;
+mod pruned;
 mod recovery;
 mod seal;
+mod snapshots;
 mod trees;
 mod upgrade;
 mod upkeep;
@@ -33,11 +35,12 @@ use self::{
     layers::{Layer, Layers},
     pager::Pager,
     recovery::{WalSeal, seal_path, sealed_before},
+    snapshots::SnapshotFolder,
     trees::{Flushed, Trees},
     upkeep::Upkeep,
     wal::{Appender, Start},
 };
-use super::{Bytes, Changes, Page, Rows, Store, StoreError, Table, Visitor};
+use super::{Bytes, Changes, Files, Floor, Page, Rows, Store, StoreError, Table, Visitor};
 use crate::Limits;
 
 /// Commits wait while this many full buffers are in memory. So a slow disk slows the node and does not fill its memory.
@@ -50,6 +53,7 @@ const BUFFER_BYTES: Range<u64> = 1 << 20..1 << 30;
 pub struct DiskStore {
     writer: Mutex<Writer>,
     shared: Arc<Shared>,
+    files: SnapshotFolder,
     upkeep: Option<JoinHandle<()>>,
 }
 
@@ -144,7 +148,7 @@ impl DiskStore {
         let upkeep = std::thread::Builder::new().name("store".into()).spawn(|| upkeep.run()).map_err(failed(store))?;
         let full_buffer_bytes = limits.write_buffer_bytes.clamp(BUFFER_BYTES.start, BUFFER_BYTES.end);
         let writer = Mutex::new(Writer { store: store.to_owned(), appender, seal, full_buffer_bytes });
-        Ok(Self { writer, shared, upkeep: Some(upkeep) })
+        Ok(Self { writer, shared, files: SnapshotFolder::in_store(store), upkeep: Some(upkeep) })
     }
 
     fn append(&self, writer: &mut Writer, changes: &Changes) -> io::Result<()> {
@@ -242,6 +246,14 @@ impl Store for DiskStore {
     fn snapshot(&self) -> Arc<dyn Rows> {
         Arc::new(Snapshot { layers: self.shared.latest(), shared: self.shared.clone() })
     }
+
+    fn files(&self) -> &dyn Files {
+        &self.files
+    }
+
+    fn discard(&self, floor: Floor) {
+        self.shared.latest().trees.floor.set(floor);
+    }
 }
 
 struct Snapshot {
@@ -256,6 +268,10 @@ impl Rows for Snapshot {
 
     fn scan(&self, table: Table, from: &[u8], visit: Visitor) -> Result<(), StoreError> {
         self.layers.scan(table, from, None, visit)
+    }
+
+    fn scan_all(&self, table: Table, visit: Visitor) -> Result<(), StoreError> {
+        self.layers.scan_all(table, visit)
     }
 
     fn state_page(&self, range: Range<&[u8]>, limit: usize) -> Result<Page, StoreError> {

@@ -17,11 +17,12 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::{
     buffer::Buffer,
     files::{damaged, failed, unreadable, write_whole},
+    pruned::SharedFloor,
     wal::{self, Start},
 };
 use crate::{
     Limits,
-    store::{Bytes, StoreError, Table, changes::Row, decode, encode},
+    store::{Bytes, Floor, StoreError, Table, changes::Row, decode, encode},
 };
 
 const OPEN_FILES: usize = 128;
@@ -55,6 +56,7 @@ pub(super) struct Trees {
     trees: Vec<AnyTree>,
     /// It rises with each change to the files of any tree.
     sequence_number: SequenceNumberCounter,
+    pub floor: SharedFloor,
 }
 
 /// The folder of a table's tree.
@@ -89,8 +91,11 @@ impl Trees {
         let sequence_number = SequenceNumberCounter::new(1);
         let cache = Arc::new(Cache::with_capacity_bytes(limits.block_cache_bytes));
         let files = Arc::new(DescriptorTable::new(OPEN_FILES));
+        let floor = SharedFloor::default();
         let open = |table| {
+            let holds_positions = matches!(table, Table::Places | Table::Ids);
             let config = Config::new(folder(store, table), sequence_number.clone(), SequenceNumberCounter::default())
+                .with_compaction_filter_factory(holds_positions.then(|| Arc::new(floor.clone()) as _))
                 .use_cache(cache.clone())
                 .use_descriptor_table(Some(files.clone()));
             let tree = open_tree(tuned_for(table, config))?;
@@ -98,7 +103,7 @@ impl Trees {
             Ok(tree)
         };
         let trees = Table::ALL.into_iter().map(open).collect::<Result<_, StoreError>>()?;
-        Ok(Self { store: store.to_owned(), trees, sequence_number })
+        Ok(Self { store: store.to_owned(), trees, sequence_number, floor })
     }
 
     fn tree(&self, table: Table) -> &AnyTree {
@@ -129,7 +134,7 @@ impl Trees {
     pub(super) fn take_in(&self, buffer: &Buffer) -> Result<(), StoreError> {
         for table in Table::ALL {
             let tree = self.tree(table);
-            let ingested = buffer.with_sorted(table, |rows| {
+            let ingested = buffer.with_sorted(table, &buffer.extent(), |rows| {
                 // Nearly every pending vote comes and goes within one buffer. If a look-up fails, the removal stays.
                 let is_needed =
                     |(key, value): &Row| value.is_some() || tree.contains_key(key, SeqNo::MAX).unwrap_or(true);
@@ -168,6 +173,14 @@ impl Trees {
             self.tree(table).compact(strategy.clone(), oldest).map_err(|error| self.failure(table, error))?;
         }
         Ok(self.sequence_number() > before)
+    }
+
+    /// Drops the files of the log and of the batches that hold nothing from the floor on.
+    pub(super) fn drop_below(&self, floor: Floor) -> Result<(), StoreError> {
+        for (table, first_kept) in [(Table::Log, floor.position), (Table::Batches, floor.batch)] {
+            self.tree(table).drop_range(..first_kept.to_be_bytes()).map_err(|error| self.failure(table, error))?;
+        }
+        Ok(())
     }
 
     /// Whether some tree has so many unmerged runs that its reads are slow.

@@ -1,4 +1,5 @@
-//! The store's thread: it writes full buffers out, deletes their part of the write-ahead log, and merges the sorted files.
+//! The store's thread: it writes full buffers out, deletes their part of the write-ahead log, merges the sorted files,
+//! and drops those that are pruned.
 
 use std::{
     collections::VecDeque,
@@ -11,7 +12,7 @@ use std::{
 use lsm_tree::SeqNo;
 
 use super::{Shared, files::failed, layers::Layer, trees::Trees, wal};
-use crate::store::StoreError;
+use crate::store::{Floor, StoreError};
 
 /// How often the seal is synced, and files that no reader needs any more are deleted.
 const TICK: Duration = Duration::from_secs(1);
@@ -38,6 +39,7 @@ impl Upkeep {
     fn work(&mut self) -> Result<(), StoreError> {
         let mut may_need_merging = true;
         let mut sealed_commit = 0;
+        let mut dropped_below = Floor::default();
         let mut next_tick = Instant::now() + TICK;
         loop {
             let mut state = self.shared.state.lock();
@@ -57,6 +59,11 @@ impl Upkeep {
             } else if may_need_merging {
                 let oldest = self.oldest_pin();
                 may_need_merging = self.trees.compact(oldest)?;
+                self.publish(|_| {});
+            }
+            let floor = self.trees.floor.get();
+            if std::mem::replace(&mut dropped_below, floor) != floor {
+                self.trees.drop_below(floor)?;
                 self.publish(|_| {});
             }
             let oldest = self.oldest_pin();

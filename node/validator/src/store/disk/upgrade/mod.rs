@@ -1,6 +1,8 @@
-//! Bringing a store of format 1 or 2 to the present one.
+//! Bringing a store of an earlier format to the present one.
 //!
-//! In those, fjall kept a write-ahead log of its own in front of the same trees. So the upgrade has fjall write that log
+//! Format 3 differs only in its rows: accounts lack their last ids, which the replica fills in when it opens.
+//!
+//! In formats 1 and 2, fjall kept a write-ahead log of its own in front of the same trees. So the upgrade has fjall write that log
 //! out, starts an empty one of the new kind, and then changes the label. A kill before that leaves a store of the old format. No
 //! row is copied, so the time does not grow with the history.
 
@@ -39,6 +41,9 @@ const BUNDLE_PREFIX: u8 = 0xff;
 const FLUSH_POLL: Duration = Duration::from_millis(5);
 
 pub(super) fn from_format(format: u32, store: &Path, label: &Label, limits: &Limits) -> Result<(), StoreError> {
+    if format == 3 {
+        return label.write(store).map_err(failed(store));
+    }
     let shown = store.display();
     tracing::info!(store = %shown, from = format, to = label::FORMAT, "upgrading the store: checking its files");
     let sealed = if format == 1 { None } else { Some(Stamps(Seal::open(&store.join("seal"))?.1)) };

@@ -1,0 +1,104 @@
+//! The parts of its peers' logs that a replica has passed over unread.
+//!
+//! Each pruned entry is in some checkpoint, and each checkpoint holds all that the earlier ones do. So nothing is missed
+//! in a part that a checkpoint covers, if the replica holds that checkpoint or a later one. Any other part is a *gap*.
+//!
+//! At least f + 1 honest validators have signed each checkpoint. While there are gaps in no more than f logs, one of
+//! those signers supplies all of it. With more, some gap is an honest peer's, and the replica needs a snapshot.
+
+use serde::{Deserialize, Serialize};
+
+use super::Replica;
+use crate::{
+    rows::LogStart,
+    store::{Draft, StoreError},
+};
+
+const GAPS_KEY: &[u8] = b"gaps";
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Gaps {
+    /// The time of the latest checkpoint that the replica has signed or installed.
+    held_time_ms: u64,
+    /// For each validator, where the last gap in its log ends.
+    by_peer: Vec<Option<LogStart>>,
+    /// For each validator, how many of its first entries a held checkpoint covers, by its own word.
+    #[serde(skip)]
+    covered: Vec<u64>,
+    /// Whether a snapshot is on its way, so that fetching certificates would be wasted.
+    #[serde(skip)]
+    awaits_snapshot: bool,
+}
+
+impl Gaps {
+    pub(super) fn load(draft: &Draft, validators: usize) -> Result<Self, StoreError> {
+        let mut gaps: Self = draft.read_note(GAPS_KEY)?.unwrap_or_default();
+        gaps.by_peer.resize(validators, None);
+        gaps.covered.resize(validators, 0);
+        Ok(gaps)
+    }
+}
+
+impl Replica {
+    pub(crate) fn held_checkpoint_time_ms(&self) -> u64 {
+        self.gaps.held_time_ms
+    }
+
+    /// Records that all the messages of the checkpoint of this time have settled here.
+    pub(crate) fn hold_checkpoint(&mut self, time_ms: u64) {
+        self.gaps.held_time_ms = self.gaps.held_time_ms.max(time_ms);
+        self.gaps.by_peer.iter_mut().for_each(|gap| _ = gap.take_if(|gap| gap.time_ms <= time_ms));
+        self.state.draft.write_note(GAPS_KEY, &self.gaps);
+    }
+
+    /// Takes a peer's word that its log starts here, beyond what has been read of it.
+    pub(crate) fn pass_over_pruned(&mut self, peer: usize, start: LogStart) -> Result<(), StoreError> {
+        if start.time_ms > self.gaps.held_time_ms {
+            self.gaps.by_peer[peer] = Some(start);
+            self.state.draft.write_note_lazily(GAPS_KEY, &self.gaps);
+        }
+        self.extend_prefix(peer, start.position)
+    }
+
+    /// Takes a peer's word that a held checkpoint covers so many of its first entries.
+    pub(crate) fn note_covered(&mut self, peer: usize, length: u64) {
+        self.gaps.covered[peer] = self.gaps.covered[peer].max(length);
+    }
+
+    pub(crate) fn covered(&self, peer: usize) -> u64 {
+        self.gaps.covered[peer]
+    }
+
+    /// If it may lack pruned messages, a height and a time that f + 1 gaps reach.
+    pub(crate) fn missed_history(&self) -> Option<LogStart> {
+        let reached = |of: fn(&LogStart) -> u64| {
+            let mut values = Vec::from_iter(self.gaps.by_peer.iter().flatten().map(of));
+            values.sort_unstable();
+            values.into_iter().rev().nth(self.committee().faults())
+        };
+        Some(LogStart { position: reached(|gap| gap.position)?, time_ms: reached(|gap| gap.time_ms)? })
+    }
+
+    pub(crate) fn gap_count(&self) -> usize {
+        self.gaps.by_peer.iter().flatten().count()
+    }
+
+    /// An archive installs no snapshot. It is whole once it has read, with no gap, a log that reaches past the gaps.
+    pub(crate) fn close_gaps_of_archive(&mut self, peer: usize) {
+        if self.limits.history.archive
+            && self.gaps.by_peer[peer].is_none()
+            && self.missed_history().is_some_and(|missed| missed.position <= self.prefix(peer))
+        {
+            self.gaps.by_peer.fill(None);
+            self.state.draft.write_note(GAPS_KEY, &self.gaps);
+        }
+    }
+
+    pub(crate) fn awaits_snapshot(&self) -> bool {
+        self.gaps.awaits_snapshot
+    }
+
+    pub(crate) fn set_awaits_snapshot(&mut self, awaits: bool) {
+        self.gaps.awaits_snapshot = awaits;
+    }
+}
