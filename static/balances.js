@@ -57,8 +57,8 @@ async function proved(account) {
   ];
   return note(
     isOld ? "waiting" : "good",
-    isOld ? "The balances are proved, but the checkpoint is old" : "The balances are proved",
-    `Your browser found that a quorum of validators signed a state in which, as of ${fullTime(time)}, it held:`,
+    `Proved as of ${fullTime(time)}${isOld ? ", but the checkpoint is old" : ""}`,
+    "Your browser found that a quorum of validators signed a state in which this account held:",
     element("ul", {}, element("li", {}, "✓ ", figure(balance), " in native money"), ...lines),
     element("p", { class: "small" }, remarks.filter(Boolean).join(" ")),
     element("p", { class: "small" }, "Network ", element("code", {}, network.id)),

@@ -32,7 +32,7 @@ async function check(page, url) {
 
 test("the browser proves a balance and a token balance, and says as of when", async ({ page, proving }) => {
   const outcome = await check(page, proving.account);
-  await expect(outcome).toContainText(/The balances are proved.*as of 20\d\d-.* UTC/);
+  await expect(outcome).toContainText(/Proved as of 20\d\d-.* UTC/);
   await expect(outcome.locator("li")).toHaveText([/10,025 in native money/, /1,200 of the token/]);
   await expect(linkTo(outcome, proving.token)).toBeVisible();
   await expect(outcome).toContainText("not of now");
@@ -90,7 +90,7 @@ for (const [look, [colorScheme, width]] of Object.entries(LOOKS)) {
     await page.addInitScript(() => Object.defineProperty(document, "hidden", { get: () => true }));
     const visits = {
       checkpoints: () => page.goto(`${proving.url}/checkpoints`),
-      "account-proved": async () => expect(await check(page, proving.account)).toContainText("proved"),
+      "account-proved": async () => expect(await check(page, proving.account)).toContainText("Proved"),
     };
     for (const [name, visit] of Object.entries(visits)) {
       await visit();

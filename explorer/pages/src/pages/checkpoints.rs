@@ -52,7 +52,7 @@ fn recent(site: &Site, checkpoints: &[Checkpoint]) -> Html {
         ]
     });
     let columns = [Words("Time"), Words("Root"), Words("Signed by"), Figure("Messages"), Figure("Rows")];
-    let about = "To check a balance against the latest one, open the account’s page.";
+    let about = "A checkpoint needs only a quorum’s signatures. An account’s page checks its balances against one.";
     let content = join([table(columns, rows), boxed("pager muted small", [text(about)])]);
     card("Recent checkpoints", link("/v1/checkpoints", "As JSON →"), content)
 }

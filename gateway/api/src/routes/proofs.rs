@@ -114,16 +114,6 @@ fn latest(gateway: &Gateway) -> Result<Checkpoint> {
     gateway.proxy.checkpoints().first().cloned().ok_or_else(|| Failure::not_found(why))
 }
 
-/// Drops what a faulty validator may have added to a good proof, as no check has covered it.
-fn without_extras(mut proof: KeyProof, key: &StateKey) -> KeyProof {
-    let found = proof.leaf.key();
-    let is_the_row = found == *key && matches!(key, StateKey::Row(_));
-    let value = proof.value.filter(|_| is_the_row).and_then(|value| const_hex::decode(value).ok());
-    proof.value = value.map(const_hex::encode);
-    proof.next = proof.next.filter(|_| found < *key);
-    proof
-}
-
 /// A field of an account, and the keys that lead into it.
 struct Entry {
     account: Address,
@@ -154,8 +144,7 @@ impl<'a> Prover<'a> {
 
     async fn prove(&self, key: &StateKey) -> Result<KeyProof> {
         let _place = self.gateway.guard.ask(self.client)?;
-        let proof = self.gateway.proxy.prove(&self.checkpoint, key).await?;
-        Ok(without_extras(proof, key))
+        Ok(self.gateway.proxy.prove(&self.checkpoint, key).await?)
     }
 
     async fn row(&self, key: Vec<u8>) -> Result<(Vec<u8>, KeyProof)> {
@@ -192,24 +181,5 @@ impl<'a> Prover<'a> {
             Err(Unread::Refused(error)) => Err(Failure::from(*error)),
         };
         self.gateway.guard.reads.run(read).await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use fastset_protocol::{Digest, Leaf, ProvedLeaf};
-
-    use super::*;
-
-    #[test]
-    fn a_proof_is_passed_on_with_only_what_its_check_covers() {
-        let leaf = Leaf::Row { key: vec![2], value_digest: Digest::of(&[0xab]) };
-        let leaf = ProvedLeaf { leaf, index: 0, path: Vec::new() };
-        let mut padded = KeyProof::new(leaf.clone(), Some(leaf.clone()), None);
-        padded.value = Some("0xAB".into());
-        let passed_on = |key| without_extras(padded.clone(), &StateKey::Row(vec![key]));
-        assert_eq!(passed_on(1), KeyProof::new(leaf.clone(), None, None));
-        assert_eq!(passed_on(2), KeyProof::new(leaf.clone(), None, Some(&[0xab])));
-        assert_eq!(passed_on(3), KeyProof::new(leaf.clone(), Some(leaf.clone()), None));
     }
 }

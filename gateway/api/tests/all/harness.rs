@@ -125,7 +125,10 @@ impl World {
     pub async fn with_checkpoints(settings: Settings) -> Self {
         let mut limits = Limits::default();
         limits.history.checkpoint_seconds = 1;
-        Self::start(settings, |_| {}, None, limits).await
+        let world = Self::start(settings, |_| {}, None, limits).await;
+        let peers: Vec<_> = world.site.wires.iter().map(|wire| wire.clone() as Arc<dyn Link>).collect();
+        world.site.wires.iter().for_each(|wire| wire.validator.follow(peers.clone()));
+        world
     }
 
     /// A network of this many validators, of which one may be faulty.
