@@ -1,6 +1,6 @@
 //! What a release stored still opens, whole, and can be built on.
 
-use fastset_e2e::{Gateway, run, text, unpack};
+use fastset_e2e::{Gateway, eventually, run, text, unpack};
 use fastset_models::MessageFilter;
 use fastset_protocol::Network;
 use serde_json::Value;
@@ -20,10 +20,15 @@ async fn a_network_of_format_3_opens_whole_and_settles_more() {
     opens_whole_and_settles_more("format-3.tar.gz").await;
 }
 
+#[tokio::test]
+async fn a_network_of_format_4_opens_whole_and_settles_more() {
+    opens_whole_and_settles_more("format-4.tar.gz").await;
+}
+
 async fn opens_whole_and_settles_more(archive: &str) {
     let folder = unpack(archive);
     let (data, wallet) = (folder.path().join("data"), folder.path().join("wallet"));
-    let gateway = Gateway::dev(&data, &[]).await;
+    let gateway = Gateway::dev(&data, &["--checkpoint-seconds", "1"]).await;
     let fastset = async |command: &[&str]| {
         let place = ["--wallet", text(&wallet), "--gateway", &gateway.url];
         run(&[&command[..1], &place, &command[1..]].concat()).await.success()
@@ -48,4 +53,13 @@ async fn opens_whole_and_settles_more(archive: &str) {
     let found: Value = serde_json::from_str(&fastset(&["query", query, "--json"]).await).unwrap();
     assert_eq!(found["value"], serde_json::json!(["970", "30", "10", "Coin", true]));
     run(&["audit", "--gateway", &gateway.url]).await.success();
+
+    // The faucet last sent before the upgrade, when no account's row had its last id.
+    let faucet = gateway.client.network().await.unwrap().faucet.unwrap().address;
+    let last = gateway.client.certificate_at(&faucet, 0, Default::default()).await.unwrap().unwrap();
+    eventually("a checkpoint is signed", async || gateway.client.checkpoint().await.unwrap().is_some()).await;
+    let proof = gateway.client.account_proof(&faucet).await.unwrap().unwrap();
+    assert_eq!(proof.check_account(network.committee(), &faucet).unwrap().last_id, Some(last.message.id()));
+    drop(gateway);
+    run(&["store", "verify", text(&data)]).await.success();
 }

@@ -4,6 +4,7 @@
 
 mod audit;
 mod bench;
+mod checkpoints;
 mod contracts;
 mod crashes;
 mod database;

@@ -56,6 +56,9 @@ enum Command {
     Gateway(serve::gateway::Args),
     /// Check that the validators hold the same state, and that the supply is whole
     Audit(operate::audit::Args),
+    /// Look into a stopped node's data folder
+    #[command(subcommand)]
+    Store(operate::store::Command),
     /// Print a completion script for a shell
     Completions(manual::CompletionsArgs),
     /// Print the man page, or write one for every command
@@ -78,6 +81,7 @@ impl Command {
             Self::Validator(args) => serve::validator::run(args).await,
             Self::Gateway(args) => serve::gateway::run(args).await,
             Self::Audit(args) => operate::audit::run(args).await,
+            Self::Store(command) => operate::store::run(command).await,
             Self::Completions(args) => manual::completions(args),
             Self::Man(args) => manual::man(args),
         }

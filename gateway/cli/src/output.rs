@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::bail;
+use indicatif::{ProgressBar, ProgressStyle};
 
 static FAILURE: OnceLock<io::Error> = OnceLock::new();
 static KEEPS_STATUS: AtomicBool = AtomicBool::new(false);
@@ -39,6 +40,12 @@ pub fn write(text: Arguments) {
 pub fn write_note(text: Arguments) {
     // There is nowhere left to report that standard error has failed.
     let _ = writeln!(io::stderr().lock(), "{text}");
+}
+
+/// A bar on standard error, shown on a terminal only.
+pub fn progress_bar(what: &'static str, length: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{prefix:8} {wide_bar} {percent:>3}% {msg}");
+    ProgressBar::new(length).with_prefix(what).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 /// Whether output is being lost, so that a command which only prints may as well stop.

@@ -46,6 +46,7 @@ mod run;
 mod schedule;
 pub mod store;
 mod validator;
+mod verify;
 mod view;
 mod voter;
 mod wire;
@@ -80,5 +81,6 @@ pub use {
     request::{Callback, InProcess},
     rows::Origin,
     schedule::Schedule,
+    verify::{Verified, verify_store},
     voter::{Ticket, Turn},
 };

@@ -1,5 +1,6 @@
 //! SQLite and PostgreSQL behind one interface, so that each query is written once.
 
+mod integrity;
 mod migrate;
 mod postgres;
 mod session;

@@ -8,12 +8,13 @@ use std::{
 
 use anyhow::{Context, ensure};
 use fastset_client::Client;
-use fastset_models::{QueryRequest, SendOptions, Status};
+use fastset_models::{Code, QueryRequest, SendOptions, Status};
 use fastset_protocol::{Address, Digest, Message, Network, SecretKey, Submission};
 use fastset_validator::worker::now_ms;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Args, load::progress_bar};
+use super::Args;
+use crate::output::progress_bar;
 
 /// What each account starts with. Every transfer is of 1.
 const FUNDS: i64 = 1 << 40;
@@ -127,18 +128,25 @@ impl Cast {
         self.members.iter().step_by(self.count().div_ceil(size))
     }
 
-    /// Compares balances with the books, checks certificates offline, and says how many of each it looked at.
-    pub async fn check(&self, client: &Client) -> anyhow::Result<(usize, usize)> {
+    /// Compares balances with the books, and says how many it looked at.
+    pub async fn check_sample_of_balances(&self, client: &Client) -> anyhow::Result<usize> {
         let sample: Vec<_> = self.sample(CHECKED_BALANCES).collect();
         let checks = sample.chunks(BALANCES_PER_QUERY).map(|members| self.check_balances(client, members));
         stream::iter(checks).buffer_unordered(2).try_collect::<()>().await?;
+        Ok(sample.len())
+    }
 
+    /// Checks certificates offline, and says how many it looked at. Where the network `prunes`, some may be gone.
+    pub async fn check_sample_of_certificates(&self, client: &Client, prunes: bool) -> anyhow::Result<usize> {
         let (network, mut certificates) = (Network::new(client.genesis().await?)?, 0);
         for member in self.sample(CHECKED_CERTIFICATES) {
             let (account, Some(nonce)) = (member.key.address(), member.nonce.load(Relaxed).checked_sub(1)) else {
                 continue;
             };
-            let certificate = client.certificate_at(&account, nonce, Duration::ZERO).await?;
+            let certificate = match client.certificate_at(&account, nonce, Duration::ZERO).await {
+                Err(error) if prunes && error.code() == Some(Code::Pruned) => continue,
+                answer => answer?,
+            };
             let certificate = certificate.with_context(|| format!("{account} has no certificate for nonce {nonce}"))?;
             network.committee().check(&certificate)?;
             ensure!(
@@ -147,7 +155,7 @@ impl Cast {
             );
             certificates += 1;
         }
-        Ok((sample.len(), certificates))
+        Ok(certificates)
     }
 
     async fn check_balances(&self, client: &Client, members: &[&Member]) -> anyhow::Result<()> {

@@ -10,24 +10,18 @@ use std::{
 use anyhow::{bail, ensure};
 use fastset_models::{Batch, Status};
 use hdrhistogram::Histogram;
-use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::{StatusCode, header::CONTENT_TYPE};
 use serde::Deserialize;
 use tokio::task::JoinSet;
 
 use super::{Args, cast::Cast};
+use crate::output::progress_bar;
 
 /// A request that is shed or left pending is sent again, this often and at most this many times.
 const RESEND_AFTER: Duration = Duration::from_millis(50);
 const RESENDS: usize = 600;
 /// The rate is recorded for each run of this many messages.
 pub const STRETCH_MESSAGES: u64 = 100_000;
-
-/// Shown on a terminal only.
-pub fn progress_bar(what: &'static str, length: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{prefix:8} {wide_bar} {percent:>3}% {msg}");
-    ProgressBar::new(length).with_prefix(what).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-}
 
 /// Microseconds, to three figures.
 fn histogram() -> anyhow::Result<Histogram<u64>> {

@@ -15,7 +15,8 @@ use fastset_validator::{
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
-use super::{Args, load::progress_bar, network::DataFolder};
+use super::{Args, network::DataFolder};
+use crate::output::progress_bar;
 
 const DEFAULT_MESSAGES: u64 = 300_000;
 /// All the work is prepared in memory, at about 450 bytes a message.

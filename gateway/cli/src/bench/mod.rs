@@ -1,16 +1,23 @@
 //! `fastset bench`: drives a real network through its public REST API, and checks the result.
 
 mod cast;
+mod join;
 mod limit;
 mod load;
 mod lone;
 mod network;
 mod report;
 
-use std::{path::PathBuf, process::ExitCode, sync::Arc, time::Instant};
+use std::{
+    path::PathBuf,
+    process::ExitCode,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::ensure;
 use fastset_client::Client;
+use fastset_validator::worker::now_ms;
 
 use self::{cast::Cast, load::Sender, network::Processes, report::Report};
 
@@ -55,6 +62,16 @@ pub struct Args {
     /// Run each validator as a process of its own
     #[arg(long)]
     processes: bool,
+    /// Have the validators sign a checkpoint this often; 0 for none
+    #[arg(long, value_name = "N", default_value_t = 0, conflicts_with_all = ["gateway", "lone"])]
+    checkpoint_seconds: u32,
+    /// Have every node prune what is older than this, and report the size on disk over each such stretch
+    #[arg(long, value_name = "N", requires = "checkpoint_seconds", conflicts_with = "processes")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    keep_seconds: Option<u64>,
+    /// Afterwards, time a new gateway that starts from a snapshot, and one that replays the log
+    #[arg(long, requires = "checkpoint_seconds", conflicts_with_all = ["processes", "keep_seconds"])]
+    join: bool,
     /// Keep the network's data in this new folder, and not in a temporary one
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -116,16 +133,35 @@ async fn measure(args: &Args) -> anyhow::Result<Report> {
     let bytes_before = processes.as_ref().map(Processes::bytes_on_disk);
 
     let start = Instant::now();
-    let load = sender.drive(args).await?;
+    let mut disk_bytes = Vec::new();
+    let watch_disk = async {
+        match processes.as_ref().zip(args.keep_seconds) {
+            Some((processes, seconds)) => {
+                network::watch_disk(processes.folder().to_owned(), Duration::from_secs(seconds), &mut disk_bytes).await;
+            }
+            None => std::future::pending().await,
+        }
+    };
+    let load = tokio::select! {
+        load = sender.drive(args) => load?,
+        () = watch_disk => unreachable!("the disk is watched for ever"),
+    };
     network::await_everywhere(&client).await?;
     let mut report = Report::new(args, network.validators.len(), checks_per_second, &idle, load, start.elapsed());
 
+    report.disk_bytes_by_retention = disk_bytes;
+    report.last_checkpoint_age_seconds =
+        client.checkpoint().await?.map(|last| now_ms().saturating_sub(last.time) / 1000);
     if let Some((processes, bytes_before)) = processes.as_mut().zip(bytes_before) {
         report.peak_memory_bytes = processes.peak_memory_bytes();
         report.restart_seconds = Some(processes.kill_and_restart().await?.as_secs_f64());
         report.disk_bytes_per_message = Some(processes.bytes_on_disk().saturating_sub(bytes_before) / report.messages);
     }
     // After the restart, so that what is checked is what reached the disk.
-    (report.balances_checked, report.certificates_checked) = cast.check(&client).await?;
+    report.balances_checked = cast.check_sample_of_balances(&client).await?;
+    report.certificates_checked = cast.check_sample_of_certificates(&client, args.keep_seconds.is_some()).await?;
+    if let Some(processes) = processes.as_ref().filter(|_| args.join) {
+        report.joins = Some(join::measure(processes, &client, &cast).await?);
+    }
     Ok(report)
 }

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use super::Args;
 
-const POLL: Duration = Duration::from_millis(10);
+pub const POLL: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(120);
 /// Below the ports that the kernel gives to outgoing connections.
 const PORTS: std::ops::Range<u16> = 20_000..32_000;
@@ -60,7 +60,7 @@ impl Drop for Processes {
     }
 }
 
-fn command(arguments: &[OsString]) -> anyhow::Result<Command> {
+pub fn command(arguments: &[OsString]) -> anyhow::Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(arguments).env("FASTSET_LOG", "error").env_remove("FASTSET_INDEX");
     command.stdin(Stdio::null()).stdout(Stdio::null());
@@ -68,7 +68,7 @@ fn command(arguments: &[OsString]) -> anyhow::Result<Command> {
 }
 
 /// The first of `count` free ports in a row.
-fn free_ports(count: u16) -> anyhow::Result<u16> {
+pub fn free_ports(count: u16) -> anyhow::Result<u16> {
     let is_free = |port: u16| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
     let mut starts = PORTS.step_by(count.into()).skip(std::process::id() as usize % 500);
     starts.find(|&start| (start..start + count).all(is_free)).context("no ports are free")
@@ -82,15 +82,20 @@ impl Processes {
         let listen = format!("{}:{port}", Ipv4Addr::LOCALHOST);
         let line =
             |words: &[&str], path: PathBuf| words.iter().map(OsString::from).chain([path.into()]).collect::<Vec<_>>();
+        let period = args.checkpoint_seconds.to_string();
+        let mut history = vec!["--checkpoint-seconds", &period];
+        let retention = args.keep_seconds.map(|seconds| seconds.to_string());
+        history.extend(retention.iter().flat_map(|seconds| ["--keep-seconds", seconds]));
+        let with_history = |line: Vec<OsString>| Vec::from_iter(line.into_iter().chain(history.iter().map(Into::into)));
         let commands = if args.processes {
             let init =
                 line(&["init", "--dev", "--validators", &size, "--base-port", &(port + 1).to_string()], folder.clone());
-            ensure!(command(&init)?.status()?.success(), "the network cannot be created");
+            ensure!(command(&with_history(init))?.status()?.success(), "the network cannot be created");
             let validator = |index| line(&["validator", "--config"], folder.join(format!("validator-{index}.toml")));
             let gateway = line(&["gateway", "--listen", &listen, "--config"], folder.join("gateway.toml"));
             (0..args.validators).map(validator).chain([gateway]).collect()
         } else {
-            vec![line(&["dev", "--listen", &listen, "--validators", &size, "--data"], folder.clone())]
+            vec![with_history(line(&["dev", "--listen", &listen, "--validators", &size, "--data"], folder.clone()))]
         };
         let mut processes = Self { commands, children: Vec::new(), port, folder: data };
         processes.kill_and_restart().await?;
@@ -133,8 +138,27 @@ impl Processes {
         self.children.iter().map(peak).sum()
     }
 
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     pub fn bytes_on_disk(&self) -> u64 {
         bytes_in(self.folder.path())
+    }
+}
+
+/// Measures a folder ten times in each stretch of time, and adds each stretch's mean to `means`. It never returns.
+pub async fn watch_disk(folder: PathBuf, stretch: Duration, means: &mut Vec<u64>) {
+    const SAMPLES: u32 = 10;
+    let mut ticks = tokio::time::interval_at(tokio::time::Instant::now() + stretch / SAMPLES, stretch / SAMPLES);
+    loop {
+        let mut sum = 0;
+        for _ in 0..SAMPLES {
+            ticks.tick().await;
+            let folder = folder.clone();
+            sum += tokio::task::spawn_blocking(move || bytes_in(&folder)).await.unwrap_or(0);
+        }
+        means.push(sum / u64::from(SAMPLES));
     }
 }
 

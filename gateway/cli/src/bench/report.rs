@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::{
     Args,
+    join::Joins,
     load::{Load, STRETCH_MESSAGES},
 };
 
@@ -33,6 +34,14 @@ pub struct Report {
     pub disk_bytes_per_message: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restart_seconds: Option<f64>,
+    /// With pruning, the mean size of all stores over each stretch as long as the retention.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub disk_bytes_by_retention: Vec<u64>,
+    /// At the end of the load.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_checkpoint_age_seconds: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub joins: Option<Joins>,
     pub balances_checked: usize,
     pub certificates_checked: usize,
     validators: usize,
@@ -74,6 +83,9 @@ impl Report {
             peak_memory_bytes: None,
             disk_bytes_per_message: None,
             restart_seconds: None,
+            disk_bytes_by_retention: Vec::new(),
+            last_checkpoint_age_seconds: None,
+            joins: None,
             balances_checked: 0,
             certificates_checked: 0,
             validators,
@@ -107,6 +119,22 @@ impl Report {
         if let Some((bytes, seconds)) = self.disk_bytes_per_message.zip(self.restart_seconds) {
             say!("Disk       {bytes} bytes a message, over all stores and their journals");
             say!("Restart    {seconds:.2} s after a kill");
+        }
+        if !self.disk_bytes_by_retention.is_empty() {
+            let sizes = Vec::from_iter(self.disk_bytes_by_retention.iter().map(|bytes| (bytes >> 20).to_string()));
+            say!("Pruned     {} MiB on disk, over each retention in turn", sizes.join(", "));
+        }
+        if let Some(seconds) = self.last_checkpoint_age_seconds {
+            say!("Checkpoint {seconds} s old at the end");
+        }
+        if let Some(Joins { from_snapshot, by_replay }) = &self.joins {
+            for (how, joined) in [("from a snapshot", from_snapshot), ("by replay", by_replay)] {
+                say!(
+                    "Joined     {how}: ready in {:.1} s, listing in {:.1} s",
+                    joined.ready_seconds,
+                    joined.listing_seconds
+                );
+            }
         }
         say!("Checked    {} balances and {} certificates", self.balances_checked, self.certificates_checked);
     }

@@ -3,3 +3,4 @@
 pub mod audit;
 pub mod genesis;
 pub mod init;
+pub mod store;

@@ -29,6 +29,16 @@ pub enum Role {
     Gateway,
 }
 
+impl Role {
+    fn command(self) -> &'static str {
+        match self {
+            Self::Dev => "dev",
+            Self::Validator => "validator",
+            Self::Gateway => "gateway",
+        }
+    }
+}
+
 /// What has become of the validators' stores in a folder.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -76,7 +86,8 @@ impl Folder {
             let lock = lock(&path.join(LOCK_FILE))?;
             let is_new = !Self::exists(path)?;
             let blank = Label { format: FORMAT, role, stage: Stage::New, network: None, validator: None };
-            let label = if is_new { blank } else { read_label(&path.join(LABEL_FILE), role)? };
+            let label = if is_new { blank } else { read_label(&path.join(LABEL_FILE))? };
+            ensure!(label.role == role, "it belongs to `fastset {}`: choose another folder", label.role.command());
             let folder = Self { path: path.to_owned(), label, _lock: lock };
             if is_new {
                 folder.save()?;
@@ -84,6 +95,27 @@ impl Folder {
             anyhow::Ok(folder)
         };
         open().with_context(|| format!("cannot use the data folder {}", path.display()))
+    }
+
+    /// Takes hold of a folder of this network, whatever it is for, and writes no label.
+    pub fn open_as_it_is(path: &Path, network: &Network) -> anyhow::Result<Self> {
+        ensure!(Self::exists(path)?, "{} is not a data folder", path.display());
+        let open = || {
+            let lock = lock(&path.join(LOCK_FILE))?;
+            anyhow::Ok(Self { path: path.to_owned(), label: read_label(&path.join(LABEL_FILE))?, _lock: lock })
+        };
+        let mut folder = open().with_context(|| format!("cannot use the data folder {}", path.display()))?;
+        ensure!(folder.has_network(), "the data folder {} has never been used", path.display());
+        folder.tie(network, None).map(|()| folder)
+    }
+
+    pub fn role(&self) -> Role {
+        self.label.role
+    }
+
+    /// The validator whose votes it holds, if it is a validator's.
+    pub fn validator(&self) -> Option<Address> {
+        self.label.validator
     }
 
     pub fn path(&self) -> &Path {
@@ -156,7 +188,7 @@ fn lock(path: &Path) -> anyhow::Result<File> {
     }
 }
 
-fn read_label(path: &Path, role: Role) -> anyhow::Result<Label> {
+fn read_label(path: &Path) -> anyhow::Result<Label> {
     #[derive(Deserialize)]
     struct Head {
         format: u32,
@@ -168,12 +200,5 @@ fn read_label(path: &Path, role: Role) -> anyhow::Result<Label> {
         format <= FORMAT,
         "it has the newer format {format}, and this release reads format {FORMAT}: upgrade fastset"
     );
-    let label: Label = serde_json::from_str(&text).with_context(damaged)?;
-    let command = match label.role {
-        Role::Dev => "dev",
-        Role::Validator => "validator",
-        Role::Gateway => "gateway",
-    };
-    ensure!(label.role == role, "it belongs to `fastset {command}`: choose another folder");
-    Ok(label)
+    serde_json::from_str(&text).with_context(damaged)
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use fastset_protocol::{Allocation, Genesis, Message, Network, SecretKey, Submission};
 use fastset_proxy::*;
-use fastset_validator::{Answer, BoxFuture, Link, LinkError, Reply, Request, Validator, Work};
+use fastset_validator::{Answer, BoxFuture, Link, LinkError, Reply, Request, SnapshotRow, Validator, Work};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
@@ -29,6 +29,10 @@ pub enum Mood {
     Idle,
     /// Reports its votes, and shows none of their messages.
     Secretive,
+    /// Changes a row of each piece of a snapshot, and a leaf of each proof.
+    Forging,
+    /// Gives no certificate, and hangs when asked for a piece from this row on.
+    StuckAtRow(u64),
 }
 
 pub struct Wire(pub Validator, Mutex<Mood>);
@@ -38,11 +42,16 @@ impl Link for Wire {
         let mood = *self.1.lock();
         Box::pin(async move {
             match (mood, &request) {
-                (Mood::Dead, _) | (Mood::Stingy, Request::Fetch(_)) => return Err(LinkError::Stopped),
+                (Mood::Dead, _) | (Mood::Stingy | Mood::StuckAtRow(_), Request::Fetch(_)) => {
+                    return Err(LinkError::Stopped);
+                }
                 (Mood::Idle, Request::Work(_)) => return Err(LinkError::Stopped),
                 (Mood::Choked(limit), _) if request.encode().len() > limit => return Err(LinkError::TimedOut),
                 (Mood::Narrow(limit), _) if request.encode().len() > limit => {
                     return Err(LinkError::TooLarge(request.encode().len()));
+                }
+                (Mood::StuckAtRow(row), &Request::Piece { first, .. }) if first >= row => {
+                    return std::future::pending().await;
                 }
                 (Mood::Hung, _) => return std::future::pending().await,
                 (Mood::Forgetful, Request::Work(work)) if !work.certificates.is_empty() => {
@@ -60,6 +69,11 @@ impl Link for Wire {
             }
             if let (Mood::Secretive, Reply::Closed { lane, .. }) = (mood, &mut reply) {
                 lane.pending.clear();
+            }
+            match (mood, &mut reply) {
+                (Mood::Forging, Reply::Piece(piece)) => piece.rows[0] = SnapshotRow::of_setl(b"key", b"value"),
+                (Mood::Forging, Reply::Proof(proof)) => proof.index ^= 1,
+                _ => {}
             }
             Ok(reply)
         })
@@ -79,20 +93,27 @@ pub fn user(index: u8) -> SecretKey {
 impl Cluster {
     /// The validators do not follow each other, so whatever they learn comes through the proxy.
     pub fn new(size: u8) -> Self {
+        Self::with(size, Vec::new(), Limits::default())
+    }
+
+    /// The same with more balances in genesis, and with the validators' limits.
+    pub fn with(size: u8, mut balances: Vec<Allocation>, limits: Limits) -> Self {
         let keys: Vec<_> = (1..=size).map(|index| SecretKey::from_seed([index; 32])).collect();
-        let balances = (0..8).map(|index| Allocation { address: user(index).address(), amount: 100 }).collect();
+        balances.extend((0..8).map(|index| Allocation { address: user(index).address(), amount: 100 }));
         let network = Network::new(Genesis::new(keys.iter().map(SecretKey::address), balances)).unwrap();
         let folder = tempfile::tempdir().unwrap();
         let start = |key: SecretKey| {
-            let validator = Validator::start(
-                &folder.path().join(key.address().to_string()),
-                network.clone(),
-                key,
-                Limits::default(),
-            );
+            let validator =
+                Validator::start(&folder.path().join(key.address().to_string()), network.clone(), key, limits);
             Arc::new(Wire(validator.unwrap(), Mutex::new(Mood::Honest)))
         };
         Self { wires: keys.into_iter().map(start).collect(), network, folder }
+    }
+
+    /// Has the validators follow each other. The test must then shut them down.
+    pub fn follow(&self) {
+        let peers: Vec<_> = self.wires.iter().map(|wire| Arc::new(wire.0.clone()) as Arc<dyn Link>).collect();
+        self.wires.iter().for_each(|wire| wire.0.follow(peers.clone()));
     }
 
     pub fn proxy_with(&self, name: &str, limits: Limits) -> Proxy {

@@ -5,6 +5,7 @@
 //! out, replies and the time go in, and slow work is handed out as a [`Chore`].
 
 mod bulletin;
+mod check;
 mod chore;
 mod download;
 mod join;
@@ -29,13 +30,14 @@ pub use self::{
     chore::{Chore, ChoreDone},
     snapshot::{Piece, SnapshotRow},
 };
-use self::{chore::Outcome, join::Join, known::Known, pruner::Pruner, signer::Signer};
 pub(crate) use self::{
+    check::check_snapshots,
     download::Download,
     saved_votes::saved_vote,
     snapshot::{Content, Library, MAX_PIECE_ROWS},
     threads::{ChoreThreads, LibraryThread},
 };
+use self::{chore::Outcome, join::Join, known::Known, pruner::Pruner, signer::Signer};
 use crate::{
     backoff::Backoff,
     history::{History, Joining},

@@ -20,7 +20,7 @@ use crate::{
     limits::MAX_SLOTS,
     message::Slot,
     replica::{Mark, Replica},
-    store::StoreError,
+    store::{Rows, StoreError, Table, read},
 };
 
 const SIGNED_KEY: &[u8] = b"statements";
@@ -47,6 +47,12 @@ struct Signed {
     /// When a piece of it was last asked for.
     #[serde(skip)]
     lent_at_ms: Option<u64>,
+}
+
+/// What a validator's store says that it has signed, each with where its snapshot's file has its table of contents.
+pub(super) fn stored_statements(rows: &dyn Rows) -> Result<Vec<(Checkpoint, u64)>, StoreError> {
+    let signed: Vec<Signed> = read(rows, Table::Notes, SIGNED_KEY)?.unwrap_or_default();
+    Ok(signed.into_iter().map(|one| (one.checkpoint, one.contents_offset)).collect())
 }
 
 pub(super) struct Signer {

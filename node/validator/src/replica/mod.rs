@@ -32,7 +32,7 @@ use self::{
     state::LiveState,
 };
 pub(crate) use self::{
-    install::{Installed, OWN_ENTRIES_FILE},
+    install::{Installed, OWN_ENTRIES_FILE, is_installing},
     pending::{BatchPosition, OwnVote, Pending, VotedMessage},
     prune::Mark,
 };

@@ -13,6 +13,7 @@ use std::{ops::Range, path::PathBuf, sync::Arc};
 #[doc(hidden)]
 pub use changes::Changes;
 pub use disk::DiskStore;
+pub(crate) use disk::InspectedStore;
 #[doc(hidden)]
 pub use draft::Draft;
 pub(crate) use draft::{Overlaid, walk_overlaid};

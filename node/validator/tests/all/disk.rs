@@ -26,8 +26,8 @@ fn a_folder_that_is_not_this_validators_is_refused_and_left_alone() {
     assert!(matches!(open(folder, Digest([2; 32]), 0), Err(StoreError::OtherNetwork { .. })));
     assert!(matches!(open(folder, network, 1), Err(StoreError::OtherKeeper { .. })));
     let original = fs::read_to_string(&label).unwrap();
-    fs::write(&label, "format 4\n").unwrap();
-    assert!(matches!(open(folder, network, 0), Err(StoreError::NewerFormat { found: 4, .. })));
+    fs::write(&label, "format 5\n").unwrap();
+    assert!(matches!(open(folder, network, 0), Err(StoreError::NewerFormat { found: 5, .. })));
     fs::write(&label, original).unwrap();
     drop(open(folder, network, 0).unwrap());
     fs::remove_dir_all(folder.join("store/rows")).unwrap();

@@ -1,5 +1,6 @@
 mod catching_up;
 mod certificates;
+mod checkpoints;
 mod damage;
 mod disk;
 mod http;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fastset_protocol::{Certificate, Committee};
 use fastset_validator::{
-    LinkError,
+    Link, LinkError, Reply, Request,
     http::{HttpLink, MAX_PAGE_ITEMS},
 };
 use serde::Serialize;
@@ -17,11 +17,21 @@ const MAX_BAD: usize = 100;
 pub trait Log {
     /// Up to `limit` certificates from this position on, or none if the validator fails to read one of them.
     async fn page(&self, from: u64, limit: usize) -> Result<Option<Vec<Certificate>>, LinkError>;
+
+    /// The first position that is not pruned, if this one is.
+    async fn start_after(&self, _position: u64) -> Option<u64> {
+        None
+    }
 }
 
 impl Log for HttpLink {
     async fn page(&self, from: u64, limit: usize) -> Result<Option<Vec<Certificate>>, LinkError> {
         super::patiently(|| self.log_page(from, limit)).await
+    }
+
+    async fn start_after(&self, position: u64) -> Option<u64> {
+        let reply = super::patiently(|| self.call(Request::Log { from: position, limit: 0 })).await;
+        if let Ok(Reply::Pruned(start)) = reply { Some(start.position).filter(|start| *start > position) } else { None }
     }
 }
 
@@ -30,6 +40,8 @@ impl Log for HttpLink {
 pub struct Checked {
     /// How many were looked at, the bad ones included.
     pub count: u64,
+    /// How many were passed over, as the validator no longer has them.
+    pub pruned: u64,
     pub bad: Vec<Bad>,
     /// Why the rest were not.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,14 +70,21 @@ async fn read(
     checked: &mut Checked,
 ) -> Result<(), String> {
     let mut limit = MAX_PAGE_ITEMS;
-    while let position = positions.start + checked.count
+    while let position = positions.start + checked.count + checked.pruned
         && position < positions.end
     {
         if checked.bad.len() >= MAX_BAD {
             return Err(format!("it has at least {MAX_BAD} bad ones"));
         }
         limit = (position..positions.end).take(limit).count();
-        match log.page(position, limit).await.map_err(|error| error.to_string())? {
+        let page = log.page(position, limit).await;
+        if page.is_err()
+            && let Some(start) = log.start_after(position).await
+        {
+            checked.pruned += start.min(positions.end) - position;
+            continue;
+        }
+        match page.map_err(|error| error.to_string())? {
             Some(page) if page.is_empty() => return Err(format!("its log now ends at {position}")),
             Some(page) => {
                 for (position, certificate) in (position..).zip(page.iter().take(limit)) {

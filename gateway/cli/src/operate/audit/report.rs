@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, process::ExitCode};
 
-use fastset_protocol::{Address, Digest, Network, text::visible};
+use fastset_protocol::{Address, Checkpoint, Digest, Network, text::visible};
 use fastset_validator::http::Snapshot;
 use serde::Serialize;
 
@@ -27,6 +27,9 @@ pub struct Report {
     verdict: Verdict,
     network: Digest,
     supply: String,
+    /// The time of the period whose signed states were compared, unless it was the present ones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checkpoint_time: Option<String>,
     validators: Vec<Finding>,
     differences: BTreeMap<Address, Difference>,
     unnamed_rows: u64,
@@ -64,9 +67,21 @@ impl Report {
             verdict: Verdict::Incomplete,
             network: network.id(),
             supply: network.supply().to_string(),
+            checkpoint_time: None,
             validators: network.committee().validators().iter().zip(pins).map(finding).collect(),
             differences: BTreeMap::new(),
             unnamed_rows: 0,
+        }
+    }
+
+    /// Says that the states to be compared are those that the validators have signed for one period.
+    pub fn set_checkpoint(&mut self, statements: &[Option<Checkpoint>]) {
+        self.checkpoint_time = statements.iter().flatten().next().map(|statement| statement.time.to_string());
+        for (finding, statement) in self.validators.iter_mut().zip(statements) {
+            match statement {
+                Some(statement) => finding.height = Some(statement.height.to_string()),
+                None => _ = finding.error.get_or_insert("it has signed no state for that period".into()),
+            }
         }
     }
 
@@ -125,6 +140,10 @@ impl Report {
 
     pub fn print(&self) {
         say!("Network {}, with a supply of {}\n", self.network, self.supply);
+        if let Some(time) = self.checkpoint_time.as_ref().and_then(|time| time.parse().ok()) {
+            let time = jiff::Timestamp::from_millisecond(time).map_or(time.to_string(), |time| time.to_string());
+            say!("These are the states that the validators signed for the checkpoint of {time}.\n");
+        }
         for (index, finding) in self.validators.iter().enumerate() {
             say!("Validator {index}, {}", finding.address);
             self.print_finding(finding);
@@ -172,8 +191,11 @@ impl Report {
     }
 }
 
-fn print_certificates(Checked { count, bad, error }: &Checked) {
+fn print_certificates(Checked { count, pruned, bad, error }: &Checked) {
     say!("  certificates checked: {count}");
+    if *pruned > 0 {
+        say!("  certificates that it has pruned: {pruned}");
+    }
     for Bad { position, why } in bad {
         say!("  BAD CERTIFICATE at position {position}: {why}");
     }

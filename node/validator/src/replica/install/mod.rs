@@ -17,7 +17,7 @@ use crate::{
     checkpoint::Download,
     ledger::Ledger,
     rows::{AccountRow, HEAD_KEY, Head, LogRow, Origin, UNCHECKED_KEY},
-    store::{File, StoreError, Table, read},
+    store::{File, Rows, StoreError, Table, read},
 };
 
 const INSTALLING_KEY: &[u8] = b"installing";
@@ -44,6 +44,11 @@ pub(crate) enum Installed {
     NothingNew,
     /// A later one may do. It gives the reason.
     Unusable(&'static str),
+}
+
+/// Whether an install has begun in a store, and has not ended.
+pub(crate) fn is_installing(rows: &dyn Rows) -> Result<bool, StoreError> {
+    Ok(rows.get(Table::Notes, INSTALLING_KEY)?.is_some())
 }
 
 impl Replica {

@@ -5,6 +5,7 @@
 
 mod buffer;
 mod files;
+mod inspected;
 mod label;
 mod layers;
 mod pager;
@@ -29,6 +30,7 @@ use std::{
 use fastset_protocol::{Address, Digest};
 use parking_lot::{Condvar, Mutex};
 
+pub(crate) use self::inspected::InspectedStore;
 use self::{
     files::failed,
     label::Label,

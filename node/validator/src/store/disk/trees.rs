@@ -106,6 +106,10 @@ impl Trees {
         Ok(Self { store: store.to_owned(), trees, sequence_number, floor })
     }
 
+    pub(super) fn check_every_file(&self) -> Result<(), StoreError> {
+        self.trees.iter().try_for_each(check_whole)
+    }
+
     fn tree(&self, table: Table) -> &AnyTree {
         &self.trees[table as usize]
     }
