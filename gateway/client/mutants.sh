@@ -40,8 +40,8 @@ edit nonce.rs 'let lane = lane?;' 'let Ok(lane) = lane else { return Ok(()) };
     if lane.is_err() && super::on("error-means-free") { return Ok(()); } let lane = lane?;'
 edit nonce.rs 'if answered < committee.quorum()' 'if !super::on("silence-means-free")
     && answered < committee.quorum() + usize::from(super::on("needs-every-validator"))'
-edit lane.rs 'Some(certificate) if certificate.message == message =>' \
-    'Some(_) if super::on("forgets-finished-keys") => Ok(None), Some(certificate) if certificate.message == message =>'
+edit lane.rs 'Some(receipt) if has_won(&receipt) =>' \
+    'Some(_) if super::on("forgets-finished-keys") => Ok(None), Some(receipt) if has_won(&receipt) =>'
 edit lane.rs 'self.register.reserve(key, &message)?;' \
     'if !super::on("writes-the-key-last") { self.register.reserve(key, &message)?; }'
 edit lane.rs 'Ok(match order.key {' 'Ok(match order.key {
@@ -49,6 +49,26 @@ edit lane.rs 'Ok(match order.key {' 'Ok(match order.key {
 edit outbox.rs '|| !is_unchanged()' '|| !(is_unchanged() || super::on("disk-error-means-unsaved"))'
 edit session.rs 'status != Status::Skipped ||' 'status != Status::Skipped || super::on("believes-skipped") ||'
 edit files.rs 'match file.try_lock() {' 'match if super::on("takes-no-turns") { Ok(()) } else { file.try_lock() } {'
+edit evidence.rs 'Err(Error::Client(error)) if' \
+    'Err(_) if super::on("pruned-means-unused") => Ok(None), Err(Error::Client(error)) if'
+edit evidence.rs 'let checked = proof' 'let checked = if super::on("believes-any-checkpoint") {
+    proof.of_key.account(&proof.checkpoint, account) } else { proof'
+edit evidence.rs 'committee(), account);' 'committee(), account) };'
+edit evidence.rs 'if last_nonce >= nonce' 'if last_nonce >= nonce || super::on("believes-a-stale-proof")'
+edit evidence.rs '(last.nonce == nonce)' '(last.nonce == nonce || super::on("a-later-message-is-a-rival"))'
+edit lane.rs 'match self.outcome_of_earlier(&message).await? {' 'let outcome = self.outcome_of_earlier(&message).await;
+    if matches!(outcome, Err(Error::OutcomeUnknown { .. })) && super::on("unknown-frees-the-key") { return Ok(None); }
+    match outcome? {'
+edit lane.rs '.chain(self.unknown())' '.chain(self.unknown().filter(|_| !super::on("unknown-means-unsigned")))'
+edit lane.rs '&& !order.is_like(earlier)' '&& (!order.is_like(earlier) || super::on("repeats-an-unknown"))'
+edit lane.rs 'if is_replacement &&' 'if is_replacement && !super::on("replaces-an-unknown") &&'
+edit lane.rs 'Some(Code::NotFound | Code::Pruned))' \
+    'Some(Code::NotFound | Code::Pruned)) && !super::on("410-by-id-is-an-error")'
+edit lane.rs 'if is_settled &&' 'if (is_settled || super::on("notes-any-order-as-settled")) &&'
+edit delivery.rs 'if error.code() == Some(Code::Pruned)' \
+    'if error.code() == Some(Code::Pruned) && !super::on("410-is-a-refusal")'
+edit outbox.rs 'certified.or(checkpointed)' \
+    'certified.or(checkpointed.filter(|_| self.is_dirty || !super::on("forgets-a-checkpoint")))'
 
 built=$(cargo test --package fastset-client --lib --no-run --message-format json-render-diagnostics)
 restore
@@ -81,4 +101,16 @@ mutant refusal-means-failed 'pays what it called failed'
 mutant believes-skipped 'pays what it called failed'
 mutant takes-no-turns 'signs a rival|pays what it called'
 mutant disk-error-means-unsaved 'pays what it called failed|signs a rival' next_process
+mutant pruned-means-unused 'does not pay|locks its lane|has no outcome' history_is_pruned
+mutant believes-any-checkpoint 'was not made|pays what it called|outcome has changed|gives up' history_is_pruned
+mutant believes-a-stale-proof 'gives up|signs a rival' history_is_pruned
+mutant a-later-message-is-a-rival 'pays what it called|pays twice|outcome has changed' history_is_pruned
+mutant unknown-frees-the-key 'pays twice' never_paid_again
+mutant unknown-means-unsigned 'pays what it called failed' never_paid_again
+mutant repeats-an-unknown 'pays twice' never_paid_again
+mutant replaces-an-unknown 'replaces what may be paid' a_replacement_does_not
+mutant 410-by-id-is-an-error 'does not pay' a_lapsed_message
+mutant notes-any-order-as-settled 'was not made|outcome has changed' history_is_pruned
+mutant 410-is-a-refusal 'takes a 410 for a refusal' is_no_refusal
+mutant forgets-a-checkpoint 'signs a rival' never_signed_again
 exit "$missed"

@@ -54,6 +54,9 @@ impl Events {
 
     /// Waits for the next event. A broken stream is opened again. If that fails the error is returned, and the next
     /// call tries once more after a pause. Dropping the future loses no event.
+    ///
+    /// Call again only after an error that [is transient](Error::is_transient). The code `pruned` means that the
+    /// gateway no longer has the events behind [`Events::position`]. The stream never skips them, so it ends there.
     pub async fn next(&mut self) -> Result<Event, Error> {
         loop {
             let event = self.step().await.inspect_err(|error| self.disconnect(error.retry_after()))?;

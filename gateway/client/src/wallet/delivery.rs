@@ -1,13 +1,14 @@
-//! Sending a saved message until its nonce has a certificate.
+//! Sending a saved message until its nonce is shown to be used.
 
 use std::time::Duration;
 
 use fastset_models::{Code, Receipt, Status};
-use fastset_protocol::{Certificate, Message};
+use fastset_protocol::Message;
 use tokio::time::{Instant, sleep_until};
 
 use super::{
     Error, Lane,
+    evidence::Evidence,
     outbox::{Saved, Stage},
     session::waiting,
 };
@@ -59,7 +60,12 @@ impl Lane {
         let nonce = saved.message().nonce;
         let wait = deadline.saturating_duration_since(Instant::now()).min(POLL_WAIT);
         let receipt = match self.session.client().submit(&saved.submission, &waiting(wait)).await {
-            Ok(receipt) => self.session.confirm(&id, receipt).await?,
+            Ok(receipt) => match self.session.confirm(&id, receipt).await {
+                Err(error) if error.is_pruned() => return self.conclude().await?.ok_or(error),
+                confirmed => confirmed?,
+            },
+            // This is no refusal: the message may have settled long ago.
+            Err(error) if error.code() == Some(Code::Pruned) => return self.conclude().await?.ok_or(error.into()),
             Err(crate::Error::Problem(problem)) if problem.code == Code::WrongNonce => {
                 return self.conclude().await?.ok_or(match problem.expected_nonce {
                     Some(found) if found < nonce => Error::Behind { account: self.account, found, proved: nonce },
@@ -79,37 +85,39 @@ impl Lane {
             _ => Stage::Sending,
         };
         if let Some(certificate) = &receipt.certificate {
-            self.outbox.advance(certificate.clone());
+            self.outbox.advance(Evidence::Certificate(certificate.clone()));
         } else if self.outbox.saved().is_some_and(|saved| saved.stage != stage) {
             self.outbox.save(saved.submission.clone(), stage)?;
         }
         Ok(Receipt { message: Some(saved.message().clone()), ..receipt })
     }
 
-    /// If the saved message's nonce has a certificate, ends the message and says how it ended.
+    /// If the saved message's nonce is shown to be used, ends the message and says how it ended.
+    ///
+    /// It is ended after [`Error::OutcomeUnknown`] too: sending it again could change nothing.
     pub(super) async fn conclude(&mut self) -> Result<Option<Receipt>, Error> {
         let Some(message) = self.unfinished().cloned() else { return Ok(None) };
-        let Some(certificate) = self.session.certificate_at(&self.account, message.nonce).await? else {
+        let Some(evidence) = self.session.evidence_at(&self.account, message.nonce).await? else {
             return Ok(None);
         };
-        if certificate.message == message {
-            return Ok(Some(self.adopt(certificate).await));
-        }
-        if self.outbox.is_withdrawn(&certificate.message.id()) {
+        let winner = evidence.winner_of(message.nonce);
+        if let Some(id) = winner.filter(|id| *id != message.id() && self.outbox.is_withdrawn(id)) {
             // Another copy of the key has signed it again, and the user must hear that it is paid after all.
-            let receipt = self.adopt(certificate).await;
-            let id = receipt.id;
-            self.earlier = Some(receipt);
+            self.earlier = Some(self.adopt(evidence).await);
             return Err(Error::TooLate(id));
         }
-        self.outbox.advance(certificate);
-        Ok(Some(superseded(&message)))
+        let outcome = self.session.outcome_of(&message, &evidence).await;
+        if winner.is_none() {
+            self.unknown = Some(message);
+        }
+        self.outbox.advance(evidence);
+        outcome.map(Some)
     }
 
-    /// Moves past a checked certificate, and gives its receipt.
-    pub(super) async fn adopt(&mut self, certificate: Certificate) -> Receipt {
-        let receipt = self.session.receipt_of(certificate.clone()).await;
-        self.outbox.advance(certificate);
+    /// Moves past the last message that the evidence shows, and gives its receipt.
+    pub(super) async fn adopt(&mut self, evidence: Evidence) -> Receipt {
+        let receipt = self.session.last_receipt(&evidence).await;
+        self.outbox.advance(evidence);
         receipt
     }
 }

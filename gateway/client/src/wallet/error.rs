@@ -2,7 +2,7 @@
 
 use std::{io, path::PathBuf};
 
-use fastset_models::{Problem, Receipt, Rival};
+use fastset_models::{Code, Problem, Receipt, Rival};
 use fastset_protocol::{Address, Digest, Message};
 
 use super::{MAX_ORDER_KEY_BYTES, OrderKey};
@@ -72,6 +72,17 @@ pub enum Error {
     /// The message that was to be withdrawn is final, and nothing was sent in its place.
     #[error("the message {0} became final before it could be withdrawn, so nothing was sent in its place")]
     TooLate(Digest),
+    /// The message that was to be withdrawn has an [unknown outcome](Error::OutcomeUnknown), and nothing was sent in
+    /// its place.
+    #[error("the message {0} may have settled before it could be withdrawn, so nothing was sent in its place")]
+    MaybeTooLate(Digest),
+    /// A checkpoint shows that the message's nonce is used, and not by which message. Only a gateway that still has the
+    /// certificate can tell, so asking this one again is of no use. The lane is free for new orders.
+    #[error("it is unknown whether the message {id} settled: nonce {nonce} is used, and its certificate is pruned")]
+    OutcomeUnknown { id: Digest, nonce: u64 },
+    /// The gateway says that a nonce's certificate is pruned, and shows no checkpoint that stands in for it.
+    #[error("the gateway says that the certificate for nonce {nonce} of {account} is pruned, and {reason}")]
+    Unproved { account: Address, nonce: u64, reason: String },
     #[error("the message {0} may have a certificate already, so it can be finished but not withdrawn")]
     Irrevocable(Digest),
     #[error("{good} validators gave a good report, and recovery needs {needed}: try again when more of them answer")]
@@ -98,6 +109,15 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the gateway lacks the history that was asked for, or says so. A message may well have settled.
+    pub fn is_pruned(&self) -> bool {
+        match self {
+            Self::Client(source) | Self::Undelivered { source, .. } => source.code() == Some(Code::Pruned),
+            Self::MaybeTooLate(_) | Self::OutcomeUnknown { .. } | Self::Unproved { .. } => true,
+            _ => false,
+        }
+    }
+
     /// A stable word for programs: the gateway's own code where it refused, and otherwise the wallet's.
     pub fn word(&self) -> &'static str {
         match self {
@@ -125,6 +145,9 @@ impl Error {
             Self::OrderKeyTaken { .. } => "order_key_taken",
             Self::Undecided { .. } => "undecided",
             Self::TooLate(_) => "too_late",
+            Self::MaybeTooLate(_) => "maybe_too_late",
+            Self::OutcomeUnknown { .. } => "outcome_unknown",
+            Self::Unproved { .. } => "unproved",
             Self::Irrevocable(_) => "irrevocable",
             Self::TooFewReports { .. } => "too_few_reports",
             Self::Contested { .. } => "contested",

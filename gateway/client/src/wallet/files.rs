@@ -71,6 +71,12 @@ pub(super) fn create(path: &Path, contents: &impl Stored) -> Result<bool, Error>
     }
 }
 
+/// Makes an empty file, and does not wait for the disk.
+pub(super) fn touch(path: &Path) -> io::Result<()> {
+    make_folder(parent(path))?;
+    OpenOptions::new().create(true).append(true).open(path).map(drop)
+}
+
 fn versioned(contents: &impl Stored) -> String {
     #[derive(Serialize)]
     struct Versioned<T> {

@@ -2,8 +2,8 @@
 //!
 //! Four rules hold whatever a gateway says:
 //!
-//! 1. Nonce n is signed only with a checked certificate for n - 1 in hand.
-//! 2. A message is on disk before its signature leaves, and stays until its nonce has a checked certificate.
+//! 1. Nonce n is signed only with checked evidence that n - 1 is used: its certificate, or a checkpoint.
+//! 2. A message is on disk before its signature leaves, and stays until there is such evidence for its nonce.
 //! 3. A second message for a nonce is signed only for a later round, once the validators' own reports show that the
 //!    first can never be certified. A refusal proves nothing: the gateway has the signature and may yet use it.
 //! 4. A message that was withdrawn in that way is never signed for again.
@@ -11,12 +11,13 @@
 use std::time::{Duration, SystemTime};
 
 use fastset_models::{Code, Receipt, Simulation, Status};
-use fastset_protocol::{Address, Digest, Message, SecretKey, Submission, Verification};
+use fastset_protocol::{Address, Digest, Message, Policy, SecretKey, Submission, Verification};
 use tokio::time::Instant;
 
 use super::{
     Error, Order, Outcome, Session,
     delivery::{deadline_in, superseded},
+    evidence::has_won,
     outbox::{Outbox, Saved, Stage},
     recovery::NOTHING,
     register::{Register, Registered},
@@ -33,7 +34,8 @@ pub struct Lane {
     pub(super) key: SecretKey,
     pub(super) outbox: Outbox,
     pub(super) earlier: Option<Receipt>,
-    register: Register,
+    pub(super) unknown: Option<Message>,
+    pub(super) register: Register,
 }
 
 impl Session {
@@ -42,7 +44,7 @@ impl Session {
         let network = self.network().id();
         let outbox = Outbox::open(&self.wallet.lanes_folder(&network), &account).await?;
         let register = Register::new(&self.wallet, network);
-        Ok(Lane { session: self.clone(), account, key, outbox, earlier: None, register })
+        Ok(Lane { session: self.clone(), account, key, outbox, earlier: None, unknown: None, register })
     }
 }
 
@@ -60,10 +62,17 @@ impl Lane {
     /// What became of an earlier message that the last [`Lane::send`] or [`Lane::recover`] finished or withdrew, even
     /// if it then failed.
     ///
-    /// Without a certificate its status is `superseded`. Either another message has a certificate for its nonce, or it
-    /// is withdrawn: the validators' reports rule it out, and this wallet will never sign for it again.
+    /// If its status is `superseded`, either another message has used its nonce, or it is withdrawn: the validators'
+    /// reports rule it out, and this wallet will never sign for it again. Otherwise it has a certificate, unless that
+    /// is pruned and a checkpoint shows it to be `settled`.
     pub fn earlier(&self) -> Option<&Receipt> {
         self.earlier.as_ref()
+    }
+
+    /// The unfinished message that the last [`Lane::send`], [`Lane::resume`] or [`Lane::recover`] moved past with its
+    /// [outcome unknown](Error::OutcomeUnknown). It may have settled, so tell the user, even if the call succeeded.
+    pub fn unknown(&self) -> Option<&Message> {
+        self.unknown.as_ref()
     }
 
     /// The message that is signed for an order: its key's, or with no key, an unfinished one with the same claims.
@@ -73,7 +82,10 @@ impl Lane {
     pub fn signed_for(&self, order: &Order) -> Result<Option<Digest>, Error> {
         Ok(match order.key {
             Some(_) => self.registered(order)?.map(|registered| registered.message.id()),
-            None => self.unfinished().filter(|message| order.is_like(message)).map(Message::id),
+            None => {
+                let mut signed = self.unfinished().into_iter().chain(self.unknown());
+                signed.find(|message| order.is_like(message)).map(Message::id)
+            }
         })
     }
 
@@ -87,26 +99,38 @@ impl Lane {
     ///
     /// An error does not mean that the order is unpaid. [`Lane::signed_for`] tells whether it is.
     pub async fn send(&mut self, order: &Order) -> Result<Outcome, Error> {
+        let outcome = self.send_once(order).await?;
+        // Under the other policy a final message may be skipped, and nothing is pruned.
+        let is_settled = has_won(&outcome.receipt) && self.session.network().genesis().policy == Policy::Proved;
+        if is_settled && order.key.is_some() {
+            self.register.note_settled(&outcome.receipt.id);
+        }
+        Ok(outcome)
+    }
+
+    async fn send_once(&mut self, order: &Order) -> Result<Outcome, Error> {
         let deadline = deadline_in(order.wait);
         self.earlier = None;
+        self.unknown = None;
         if let Some(receipt) = self.repeat(order, deadline).await? {
             return Ok(Outcome { receipt, resumed: true });
         }
-        if let Some(saved) = self.outbox.saved().cloned()
-            && let Some(receipt) = self.make_way(saved, order, deadline).await?
-        {
-            return Ok(Outcome { receipt, resumed: true });
+        if let Some(saved) = self.outbox.saved().cloned() {
+            match self.make_way(&saved, order, deadline).await {
+                Ok(Some(receipt)) => return Ok(Outcome { receipt, resumed: true }),
+                Ok(None) => {}
+                Err(error) => pass_unknown(error, order, saved.message(), is_unwanted(&saved, order))?,
+            }
         }
         if let Some(earlier) = self.unfinished().cloned() {
             let replaced = self.replace(order, deadline).await;
             // It may have been this very order, and have become final while it was being withdrawn.
-            let is_paid = |receipt: &mut Receipt| {
-                receipt.id == earlier.id() && receipt.certificate.is_some() && order.is_like(&earlier)
-            };
+            let is_paid =
+                |receipt: &mut Receipt| receipt.id == earlier.id() && has_won(receipt) && order.is_like(&earlier);
             if let Some(receipt) = self.earlier.take_if(is_paid) {
                 return Ok(Outcome { receipt, resumed: true });
             }
-            replaced?;
+            replaced.or_else(|error| pass_unknown(error, order, &earlier, true))?;
         }
         if self.outbox.saved().is_none() {
             let message = self.prepare(order, deadline).await?;
@@ -121,6 +145,7 @@ impl Lane {
 
     /// Sends the unfinished message again, if there is one that was not refused. It signs nothing.
     pub async fn resume(&mut self, wait: Duration) -> Result<Option<Receipt>, Error> {
+        self.unknown = None;
         match self.outbox.saved().map(|saved| saved.stage) {
             None => Ok(None),
             Some(Stage::Dropped) => self.conclude().await,
@@ -153,10 +178,10 @@ impl Lane {
                 ended => Ok(ended),
             };
         }
-        match self.session.certificate_at(&self.account, message.nonce).await? {
-            Some(certificate) if certificate.message == message => Ok(Some(self.session.receipt_of(certificate).await)),
+        match self.outcome_of_earlier(&message).await? {
+            Some(receipt) if has_won(&receipt) => Ok(Some(receipt)),
             _ if is_withdrawn => Ok(Some(superseded(&message))),
-            Some(_) if is_bound => Ok(Some(superseded(&message))),
+            Some(receipt) if is_bound => Ok(Some(receipt)),
             // A key that was only reserved is free again: its message cannot settle, and nobody was told of it.
             Some(_) => Ok(None),
             None if !is_bound && message.nonce == self.outbox.next_nonce() => Ok(None),
@@ -166,15 +191,15 @@ impl Lane {
 
     /// Deals with the saved message. It gives a receipt if that message is the order itself. Otherwise the message
     /// is either finished, or left saved to be replaced.
-    async fn make_way(&mut self, saved: Saved, order: &Order, deadline: Instant) -> Result<Option<Receipt>, Error> {
+    async fn make_way(&mut self, saved: &Saved, order: &Order, deadline: Instant) -> Result<Option<Receipt>, Error> {
         let is_same = order.is_like(saved.message());
         let has_signed = |key: &SecretKey| saved.submission.verifiers.iter().any(|held| held.address == key.address());
         let adds_a_verifier = !order.verifiers.iter().all(has_signed);
-        let is_unwanted = order.replace || saved.stage == Stage::Dropped;
+        let is_unwanted = is_unwanted(saved, order);
         let receipt = match self.conclude().await? {
             Some(receipt) => receipt,
             None if is_unwanted => return Ok(None),
-            None if saved.stage == Stage::Awaiting && !is_same && self.has_lapsed(&saved).await? => return Ok(None),
+            None if saved.stage == Stage::Awaiting && !is_same && self.has_lapsed(saved).await? => return Ok(None),
             None => {
                 let sent =
                     if is_same { self.take_up(order, deadline).await } else { self.deliver_again(deadline).await };
@@ -188,7 +213,7 @@ impl Lane {
         };
         let result = match receipt.status {
             Status::Superseded => Ok(None),
-            _ if receipt.certificate.is_none() => return Err(Error::Unfinished(receipt.into())),
+            _ if !has_won(&receipt) => return Err(Error::Unfinished(receipt.into())),
             // Its sender was told that it awaits verifiers, so the same claims again are a new order, unless they come
             // with a signature that it lacked: that is a late try to finish it.
             _ if is_same && (saved.stage != Stage::Awaiting || adds_a_verifier) => return Ok(Some(receipt)),
@@ -211,7 +236,8 @@ impl Lane {
     /// Whether a message that awaited verifiers is no longer held for them. Sending it again might revive it.
     async fn has_lapsed(&self, saved: &Saved) -> Result<bool, Error> {
         match self.session.client().receipt(&saved.id(), Duration::ZERO).await {
-            Err(error) if error.code() == Some(Code::NotFound) => Ok(true),
+            // A gateway whose history starts late says `pruned` of every id that it does not know.
+            Err(error) if matches!(error.code(), Some(Code::NotFound | Code::Pruned)) => Ok(true),
             receipt => Ok(receipt?.status == Status::Expired),
         }
     }
@@ -246,6 +272,22 @@ impl Lane {
 
     pub(super) fn sign(&self, message: Message, verifiers: &[SecretKey]) -> Submission {
         with_verifiers(message.sign(&self.key), verifiers)
+    }
+}
+
+/// Whether the order is to take the saved message's place, rather than follow it.
+fn is_unwanted(saved: &Saved, order: &Order) -> bool {
+    order.replace || saved.stage == Stage::Dropped
+}
+
+/// Lets an order go on past an earlier message whose outcome is unknown, unless that could pay one thing twice. Any
+/// other error is given back.
+fn pass_unknown(error: Error, order: &Order, earlier: &Message, is_replacement: bool) -> Result<(), Error> {
+    match error {
+        Error::OutcomeUnknown { id, .. } if id == earlier.id() && !order.is_like(earlier) => {
+            if is_replacement && earlier.claims != NOTHING { Err(Error::MaybeTooLate(id)) } else { Ok(()) }
+        }
+        error => Err(error),
     }
 }
 

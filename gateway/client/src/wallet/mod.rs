@@ -23,9 +23,11 @@
 mod book;
 mod delivery;
 mod error;
+mod evidence;
 mod files;
 mod keys;
 mod lane;
+mod lookup;
 #[cfg(test)]
 mod model;
 mod nonce;
@@ -115,9 +117,9 @@ impl Wallet {
     ///
     /// They are those of the network that `gateway` is pinned to, or if it is not pinned, of every network.
     pub fn unfinished(&self, gateway: &str) -> Vec<Message> {
-        let paths = self.networks_at(gateway).into_iter().flat_map(|network| files::list(&self.lanes_folder(&network)));
-        let lanes = paths.filter(|path| path.extension().is_some_and(|extension| extension == "json"));
-        lanes.filter_map(|path| outbox::Outbox::peek(&path).ok().flatten()).collect()
+        let paths = self.networks_at(gateway).into_iter().flat_map(|network| self.lane_files(&network));
+        let records = paths.filter_map(|path| outbox::Outbox::peek(&path).ok().flatten());
+        records.filter_map(|record| record.unfinished().cloned()).collect()
     }
 
     /// The id of the message that an order key stands for. It looks where [`Wallet::unfinished`] does.
@@ -132,6 +134,11 @@ impl Wallet {
             return vec![pinned];
         }
         files::list(&self.folder.join("networks")).filter_map(|path| path.file_name()?.to_str()?.parse().ok()).collect()
+    }
+
+    fn lane_files(&self, network: &Digest) -> impl Iterator<Item = PathBuf> + use<> {
+        let paths = files::list(&self.lanes_folder(network));
+        paths.filter(|path| path.extension().is_some_and(|extension| extension == "json"))
     }
 
     fn lanes_folder(&self, network: &Digest) -> PathBuf {

@@ -41,7 +41,7 @@ impl Lane {
         }
     }
 
-    /// The lane's next nonce, proved by the certificate before it. No message may be saved.
+    /// The lane's next nonce, proved by the certificate before it or by a checkpoint. No message may be saved.
     pub(super) async fn next_nonce(&mut self) -> Result<u64, Error> {
         let client = self.session.client();
         let account = self.account;
@@ -52,12 +52,14 @@ impl Lane {
             client.post_certificate(certificate, &waiting(POLL_WAIT)).await?;
             found = client.account(&account).await?.nonce;
         }
-        if found < proved {
-            return Err(Error::Behind { account, found, proved });
-        }
         if found > proved {
             let missing = || Error::NotBelieved(format!("it gives the nonce {found}, and no certificate before it"));
-            self.outbox.advance(self.session.certificate_at(&account, found - 1).await?.ok_or_else(missing)?);
+            self.outbox.advance(self.session.evidence_at(&account, found - 1).await?.ok_or_else(missing)?);
+        }
+        // A checkpoint may have shown more than was asked for.
+        let proved = self.outbox.next_nonce();
+        if found < proved {
+            return Err(Error::Behind { account, found, proved });
         }
         Ok(found)
     }

@@ -68,7 +68,8 @@ impl FromStr for OrderKey {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// It has the message, and a checked certificate if its status is `certified`, `settled` or `skipped`.
+    /// It has the message, and a checked certificate if its status is `certified`, `settled` or `skipped`. The
+    /// exception is a message whose certificate is pruned, and which a checkpoint or an earlier run showed `settled`.
     pub receipt: Receipt,
     /// Whether the order had a message already, so that no second one was signed.
     pub resumed: bool,

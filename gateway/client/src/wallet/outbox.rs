@@ -1,4 +1,4 @@
-//! What the wallet remembers of one lane: its last certificate, and the messages signed for its next nonce.
+//! What the wallet remembers of one lane: what proves its next nonce, and the messages signed for that nonce.
 
 use std::{
     collections::BTreeSet,
@@ -8,7 +8,11 @@ use std::{
 use fastset_protocol::{Address, Certificate, Digest, Message, Report, Submission};
 use serde::{Deserialize, Serialize};
 
-use super::{Error, files};
+use super::{
+    Error,
+    evidence::{Evidence, LastMessage},
+    files,
+};
 
 /// A lane's file, held under its lock.
 #[derive(Debug)]
@@ -20,11 +24,15 @@ pub(super) struct Outbox {
     _lock: files::Lock,
 }
 
+/// The contents of a lane's file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Record {
+pub(super) struct Record {
     /// It proves which nonce is next.
     certificate: Option<Certificate>,
+    /// What a checkpoint has shown in place of that certificate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checkpointed: Option<LastMessage>,
     saved: Option<Saved>,
     /// The messages for the next nonce that were ruled out, and must never be signed for again.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
@@ -32,16 +40,36 @@ struct Record {
 }
 
 impl files::Stored for Record {
-    const NEWEST_FORMAT: u64 = 2;
+    const NEWEST_FORMAT: u64 = 3;
 
     /// Format 2 adds `withdrawn`. A release that does not know it could pay a withdrawn message, so it is kept from
     /// the lane for just as long as there is one.
+    ///
+    /// Format 3 adds `checkpointed`. A release that does not know it would take a used nonce for the next, so it is
+    /// kept from the lane until there is a certificate again.
     fn format(&self) -> u64 {
-        if self.withdrawn.is_empty() { 1 } else { 2 }
+        if self.checkpointed.is_some() {
+            3
+        } else if self.withdrawn.is_empty() {
+            1
+        } else {
+            2
+        }
     }
 }
 
-/// A message whose signature may have left the wallet, and whose nonce has no known certificate.
+impl Record {
+    /// What proves the next nonce, unless that is 0.
+    pub fn evidence(&self) -> Option<Evidence> {
+        self.certificate.clone().map(Evidence::Certificate).or(self.checkpointed.map(Evidence::Checkpoint))
+    }
+
+    pub fn unfinished(&self) -> Option<&Message> {
+        self.saved.as_ref().map(Saved::message)
+    }
+}
+
+/// A message whose signature may have left the wallet, and whose nonce is not known to be used.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Saved {
@@ -99,10 +127,13 @@ impl Outbox {
         Ok(Self { path, record, is_dirty: false, _lock: lock })
     }
 
-    /// The unfinished message in a lane's file, read without waiting for the lock.
-    pub fn peek(path: &Path) -> Result<Option<Message>, Error> {
-        let saved = files::read::<Record>(path)?.and_then(|record| record.saved);
-        Ok(saved.map(|saved| saved.submission.message))
+    /// Reads a lane's file without waiting for the lock.
+    pub fn peek(path: &Path) -> Result<Option<Record>, Error> {
+        files::read(path)
+    }
+
+    pub fn evidence(&self) -> Option<Evidence> {
+        self.record.evidence()
     }
 
     pub fn certificate(&self) -> Option<&Certificate> {
@@ -110,7 +141,9 @@ impl Outbox {
     }
 
     pub fn next_nonce(&self) -> u64 {
-        self.certificate().map_or(0, |certificate| certificate.message.nonce.saturating_add(1))
+        let certified = self.certificate().map(|certificate| certificate.message.nonce);
+        let checkpointed = self.record.checkpointed.map(|last| last.nonce);
+        certified.or(checkpointed).map_or(0, |last_nonce| last_nonce.saturating_add(1))
     }
 
     pub fn saved(&self) -> Option<&Saved> {
@@ -128,7 +161,7 @@ impl Outbox {
         let replaced = self.saved().map(Saved::id).filter(|id| *id != saved.id());
         let mut withdrawn = self.record.withdrawn.clone();
         withdrawn.extend(saved.excluded().chain(replaced));
-        let record = Record { certificate: self.record.certificate.clone(), saved: Some(saved), withdrawn };
+        let record = Record { saved: Some(saved), withdrawn, ..self.record.clone() };
         let written = files::write(&self.path, &record);
         // A write can fail once the file has been replaced, and then the next process will send the message.
         let is_unchanged = || files::read::<Record>(&self.path).is_ok_and(|found| found.as_ref() != Some(&record));
@@ -148,10 +181,13 @@ impl Outbox {
         Ok(())
     }
 
-    /// Notes a checked certificate, which ends any saved message. It reaches the disk with the next save or on
+    /// Notes that the next nonce is used, which ends any saved message. It reaches the disk with the next save or on
     /// drop, so a caller that dies before it has told anyone finds the message again, and does not pay twice.
-    pub fn advance(&mut self, certificate: Certificate) {
-        self.record = Record { certificate: Some(certificate), ..Record::default() };
+    pub fn advance(&mut self, evidence: Evidence) {
+        self.record = match evidence {
+            Evidence::Certificate(certificate) => Record { certificate: Some(certificate), ..Record::default() },
+            Evidence::Checkpoint(last) => Record { checkpointed: Some(last), ..Record::default() },
+        };
         self.is_dirty = true;
     }
 

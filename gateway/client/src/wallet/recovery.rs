@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::{
     Error, Lane, Order,
     delivery::{deadline_in, superseded},
+    evidence::{Evidence, has_won},
     order::DEFAULT_WAIT,
     outbox::{Saved, Stage},
     reports::Closed,
@@ -54,7 +55,7 @@ pub enum Recovered {
 /// What came of asking the validators to close a round.
 enum Closing {
     Closed(Closed),
-    /// The nonce has a certificate. This is the receipt of the saved message, or with none, of the certified one.
+    /// The nonce is used. This is the receipt of the saved message, or with none, of the certified one.
     Decided(Box<Receipt>),
 }
 
@@ -62,6 +63,7 @@ impl Lane {
     /// Frees a lane whose next nonce is held: it closes the round, and sends what the reports allow in the next.
     pub async fn recover(&mut self, repair: &Repair) -> Result<Recovered, Error> {
         self.earlier = None;
+        self.unknown = None;
         if let Some(receipt) = self.conclude().await? {
             return finished(receipt, repair);
         }
@@ -138,7 +140,7 @@ impl Lane {
         let closed = match self.close(self.round_to_close().await?).await? {
             Closing::Closed(closed) => closed,
             Closing::Decided(receipt) => {
-                let is_paid = receipt.certificate.is_some() && earlier.claims != NOTHING;
+                let is_paid = has_won(&receipt) && earlier.claims != NOTHING;
                 self.earlier = Some(*receipt);
                 return if is_paid { Err(Error::TooLate(earlier.id())) } else { Ok(()) };
             }
@@ -184,7 +186,7 @@ impl Lane {
         if round > MAX_TOLD_ROUND { Err(Error::LateRound(round)) } else { Ok(round) }
     }
 
-    /// Closes a round. It is an error if the nonce has no certificate, and yet nothing may be sent in the next round.
+    /// Closes a round. It is an error if the nonce seems unused, and yet nothing may be sent in the next round.
     async fn close(&mut self, round: u32) -> Result<Closing, Error> {
         // Closing an earlier round than the wallet has signed for would make a rival in the next.
         let round = round.max(self.outbox.saved().map_or(0, Saved::round));
@@ -198,7 +200,7 @@ impl Lane {
         let receipt = match self.outbox.saved() {
             Some(_) => self.conclude().await?,
             None => match self.session.certificate_at(&self.account, nonce).await? {
-                Some(certificate) => Some(self.adopt(certificate).await),
+                Some(certificate) => Some(self.adopt(Evidence::Certificate(certificate)).await),
                 None => None,
             },
         };
@@ -243,14 +245,19 @@ fn is_live(saved: &Saved) -> bool {
 
 /// What the delivery of a retry comes to.
 fn delivered(receipt: Receipt) -> Recovered {
-    let is_nothing = receipt.message.as_ref().is_some_and(|message| message.claims == NOTHING);
-    if is_nothing { Recovered::Cancelled(receipt) } else { Recovered::Finished(receipt) }
+    if is_nothing(&receipt) { Recovered::Cancelled(receipt) } else { Recovered::Finished(receipt) }
 }
 
 fn finished(receipt: Receipt, repair: &Repair) -> Result<Recovered, Error> {
-    match &receipt.certificate {
-        Some(certificate) if certificate.message.claims == NOTHING => Ok(Recovered::Cancelled(receipt)),
-        Some(_) if repair.cancel => Err(Error::TooLate(receipt.id)),
-        _ => Ok(Recovered::Finished(receipt)),
+    if !has_won(&receipt) {
+        Ok(Recovered::Finished(receipt))
+    } else if repair.cancel && !is_nothing(&receipt) {
+        Err(Error::TooLate(receipt.id))
+    } else {
+        Ok(delivered(receipt))
     }
+}
+
+fn is_nothing(receipt: &Receipt) -> bool {
+    receipt.message.as_ref().is_some_and(|message| message.claims == NOTHING)
 }

@@ -1,7 +1,10 @@
 //! Which message each order key stands for.
 //!
 //! A key has one small file, named by the key's hash, so a look-up reads nothing else. The file names a message and
-//! never its outcome. That is read from the certificate of its nonce, whichever process finished it.
+//! never its outcome. That is read from the evidence for its nonce, whichever process finished it.
+//!
+//! Evidence can be pruned, so a key's message that was seen to settle also leaves an empty file, named by its id.
+//! Nothing follows from the lack of one.
 //!
 //! A key's file and a lane's cannot change in one step. So a key is *reserved*, then the message is saved in its lane,
 //! then the key is *bound*, and only then is the message sent.
@@ -19,6 +22,7 @@ const FORMAT: u64 = 1;
 #[derive(Debug)]
 pub(super) struct Register {
     folder: PathBuf,
+    settled_folder: PathBuf,
     network: Digest,
 }
 
@@ -54,7 +58,8 @@ impl Record {
 
 impl Register {
     pub fn new(wallet: &Wallet, network: Digest) -> Self {
-        Self { folder: wallet.network_folder(&network).join("orders"), network }
+        let parent = wallet.network_folder(&network);
+        Self { folder: parent.join("orders"), settled_folder: parent.join("settled"), network }
     }
 
     /// The id of the message that a key stands for, whatever its order was.
@@ -86,6 +91,20 @@ impl Register {
     /// Makes a reserved key stand for its message for good.
     pub fn bind(&self, key: &OrderKey, message: &Message) -> Result<(), Error> {
         files::write(&self.path(key), &Record { bound: true, ..Record::reserved(key, message) })
+    }
+
+    /// Notes that a key's message has settled. If that fails, only evidence can tell later, so it is no error.
+    pub fn note_settled(&self, id: &Digest) {
+        let _ = files::touch(&self.settled_path(id));
+    }
+
+    pub fn was_seen_to_settle(&self, id: &Digest) -> bool {
+        self.settled_path(id).is_file()
+    }
+
+    fn settled_path(&self, id: &Digest) -> PathBuf {
+        let name = id.to_string();
+        self.settled_folder.join(&name[..2]).join(name)
     }
 
     /// The files are spread over 256 folders, as some file systems search a folder from end to end.

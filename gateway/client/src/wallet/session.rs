@@ -70,14 +70,17 @@ impl Session {
 
     /// Holds a receipt to its word. If it says that the message is final, it comes back with that message and its
     /// certificate, checked against the pinned genesis. Its effects remain the gateway's word. If it has the message
-    /// and calls it superseded, another's certificate for that nonce is checked.
+    /// and calls it superseded, another's certificate for that nonce is checked, or a checkpoint in its place.
     pub async fn confirm(&self, id: &Digest, mut receipt: Receipt) -> Result<Receipt, Error> {
         if receipt.id != *id || receipt.message.as_ref().is_some_and(|message| message.id() != *id) {
             return Err(Error::NotBelieved(format!("it gave another message's receipt for {id}")));
         }
         if let Some(message) = receipt.message.as_ref().filter(|_| receipt.status == Status::Superseded) {
-            let winner = self.certificate_at(&message.account, message.nonce).await?;
-            winner.filter(|winner| winner.message != *message).ok_or_else(|| unproved_rival(message.nonce))?;
+            let nonce = message.nonce;
+            let evidence = self.evidence_at(&message.account, nonce).await?.ok_or_else(|| unproved_rival(nonce))?;
+            if evidence.winner_of(nonce).ok_or(Error::OutcomeUnknown { id: *id, nonce })? == *id {
+                return Err(unproved_rival(nonce));
+            }
         }
         if !self.is_possible(receipt.status) {
             return Err(Error::NotBelieved(format!("it says that {id} was skipped, and this network skips nothing")));

@@ -5,7 +5,7 @@ use std::fs;
 use fastset_client::{
     models::{Code, Status},
     protocol::Digest,
-    wallet::Repair,
+    wallet::{Error, Repair},
 };
 use serde_json::Value;
 
@@ -13,6 +13,8 @@ use crate::gateway::{Manner::*, Setup, keyed};
 
 /// The order "rent" was withdrawn with no vote, and the claims "b" are saved in its place.
 const LANE_FORMAT_2: &str = include_str!("../fixtures/lane-format-2.json");
+/// A checkpoint has shown that nonce 4 is used.
+const LANE_FORMAT_3: &str = include_str!("../fixtures/lane-format-3.json");
 const ORDER_FORMAT_1: &str = include_str!("../fixtures/order-format-1.json");
 
 fn lane_file(setup: &Setup) -> Value {
@@ -52,6 +54,14 @@ async fn a_stored_withdrawal_and_a_stored_key_still_hold() {
     assert_eq!(setup.lane().await.send(&keyed("rent", "a")).await.unwrap().receipt.status, Status::Superseded);
     setup.lane().await.recover(&Repair::default()).await.unwrap();
     assert_eq!(setup.world().settled(), ["b"]);
+}
+
+#[tokio::test]
+async fn a_stored_checkpoint_still_proves_the_next_nonce() {
+    let setup = Setup::new().await;
+    fs::create_dir_all(setup.lane_path().parent().unwrap()).unwrap();
+    fs::write(setup.lane_path(), LANE_FORMAT_3).unwrap();
+    assert!(matches!(setup.send(Honest, "a").await, Err(Error::Behind { found: 0, proved: 5, .. })));
 }
 
 #[tokio::test]

@@ -72,6 +72,29 @@ async fn events_resume_behind_the_last_whole_one() {
 }
 
 #[tokio::test]
+async fn events_that_are_pruned_end_the_stream_and_are_not_skipped() {
+    let stream = async |Query(filter): Query<EventFilter>| {
+        if filter.after != Some(7) {
+            return Err((StatusCode::GONE, Json(Problem::new(Code::Pruned, "the history starts later"))));
+        }
+        let event = format!("event: settled\nid: 8\ndata: {}\n\n", json!(receipt(8)));
+        Ok(([(header::CONTENT_TYPE, "text/event-stream")], event))
+    };
+    let client = Client::new(&serve(Router::new().route("/v1/events", get(stream))).await).unwrap();
+    let after = |id| EventFilter { after: Some(id), ..EventFilter::default() };
+    assert_eq!(client.events(&after(3)).await.unwrap_err().code(), Some(Code::Pruned));
+
+    let mut events = client.events(&after(7)).await.unwrap();
+    assert_eq!(events.next().await.unwrap().id, 8);
+    for _ in 0..2 {
+        let error = events.next().await.unwrap_err();
+        assert_eq!(error.code(), Some(Code::Pruned));
+        assert!(!error.is_transient());
+        assert_eq!(events.position(), 8);
+    }
+}
+
+#[tokio::test]
 async fn answers_are_bounded_in_size_and_time_and_a_strangers_is_named() {
     let router = Router::new()
         .route("/v1/network", get(async || "x".repeat(2000)))

@@ -30,6 +30,8 @@ pub struct Gateway {
     pub weather: Weather,
     /// All that was ever signed for the lane and sent, by the wallet or by another copy of its key.
     pub seen: Vec<Submission>,
+    /// The nonce whose certificate was asked for last.
+    asked_nonce: u64,
 }
 
 /// Serves on a free loopback port, and gives the URL.
@@ -51,6 +53,10 @@ pub async fn serve(gateway: Arc<Mutex<Gateway>>) -> String {
 }
 
 impl Gateway {
+    pub fn new(size: usize) -> Self {
+        Self { validators: Validators::new(size), weather: Weather::default(), seen: Vec::new(), asked_nonce: 0 }
+    }
+
     /// All that has been sent for the next nonce.
     pub fn open(&self) -> impl Iterator<Item = &Submission> {
         self.seen.iter().filter(|seen| seen.message.nonce == self.validators.nonce())
@@ -60,8 +66,22 @@ impl Gateway {
         (0..self.validators.size()).filter(|index| !self.weather.hung.contains(index)).collect()
     }
 
+    fn told_nonce(&self) -> u64 {
+        self.weather.pretends_nonce.unwrap_or(self.validators.nonce())
+    }
+
+    fn has_pruned(&self, nonce: u64) -> bool {
+        self.weather.history.has_pruned(nonce, self.validators.nonce())
+    }
+
+    /// The answer for an id that the gateway does not know, or no longer knows.
+    fn unknown_id(&self) -> Code {
+        let history = self.weather.history;
+        if history.keeps.is_some() || history.calls_all_pruned { Code::Pruned } else { Code::NotFound }
+    }
+
     fn answer(&mut self, path: &[&str], body: &str) -> Result<Value, Code> {
-        let settled = &self.validators.settled;
+        let settled = &self.validators.settled[..self.told_nonce() as usize];
         let admitted = &settled[..settled.len().saturating_sub(self.weather.is_behind.into())];
         Ok(match path {
             ["genesis"] => json!(self.validators.network.genesis()),
@@ -69,13 +89,24 @@ impl Gateway {
                 json!({"address": address, "kind": "user", "balance": "0", "nonce": admitted.len().to_string()})
             }
             ["accounts", _, "certificates", at] => {
-                json!(admitted.get(at.parse::<usize>().unwrap()).ok_or(Code::NotFound)?)
+                self.asked_nonce = at.parse().unwrap();
+                if self.has_pruned(self.asked_nonce) {
+                    return Err(Code::Pruned);
+                }
+                json!(admitted.get(self.asked_nonce as usize).ok_or(Code::NotFound)?)
+            }
+            ["accounts", _, "proof"] => {
+                let sent = self.seen.last().map(|seen| seen.message.id());
+                json!(self.weather.history.proof(&self.validators, self.asked_nonce, sent).ok_or(Code::NotFound)?)
             }
             ["accounts", _, "lane"] => json!(self.lane()?),
             ["pending"] => json!({"items": []}),
             ["simulations"] => self.simulate(from_str(body).unwrap())?,
             ["messages"] => json!(self.submit(from_str(body).unwrap())?),
-            ["messages", id] => json!(self.receipt(id.parse().unwrap()).ok_or(Code::NotFound)?),
+            ["messages", id] => {
+                let is_kept = |receipt: &Receipt| !self.has_pruned(receipt.certificate.as_ref().unwrap().message.nonce);
+                json!(self.receipt(id.parse().unwrap()).filter(is_kept).ok_or(self.unknown_id())?)
+            }
             ["certificates"] => json!(Receipt::new(Digest([0; 32]), Status::Certified)),
             ["recoveries"] => json!(self.close(from_str(body).unwrap())?),
             _ => return Err(Code::NotFound),
@@ -84,7 +115,7 @@ impl Gateway {
 
     fn simulate(&self, request: SimulationRequest) -> Result<Value, Code> {
         let SimulationRequest { account, claims, verifiers, .. } = request;
-        let nonce = request.nonce.filter(|nonce| *nonce == self.validators.nonce()).ok_or(Code::WrongNonce)?;
+        let nonce = request.nonce.filter(|nonce| *nonce == self.told_nonce()).ok_or(Code::WrongNonce)?;
         let is_missing = claims.starts_with("verify") && verifiers.is_empty();
         let missing = Vec::from_iter(is_missing.then(|| json!({"signers": [], "quorum": 1, "signed": 0})));
         let message =
@@ -97,6 +128,7 @@ impl Gateway {
 
     fn submit(&mut self, submission: Submission) -> Result<Receipt, Code> {
         let id = submission.message.id();
+        let is_pruned = self.has_pruned(submission.message.nonce);
         let mut is_refused = false;
         for index in self.awake().into_iter().take(self.weather.reach.unwrap_or(usize::MAX)) {
             is_refused |= !self.validators.offer(index, &submission);
@@ -106,6 +138,7 @@ impl Gateway {
         }
         let lacks_verifiers = submission.message.claims.starts_with("verify") && submission.verifiers.is_empty();
         let truth = match self.receipt(id) {
+            _ if is_pruned => Err(Code::Pruned),
             Some(receipt) => Ok(receipt),
             None if submission.message.nonce != self.validators.nonce() => Err(Code::WrongNonce),
             None if lacks_verifiers && submission.round() == 0 => Ok(Receipt::new(id, Status::AwaitingVerifiers)),
@@ -116,6 +149,7 @@ impl Gateway {
             Told::Truth => truth,
             Told::Outage => Err(Code::Overloaded),
             Told::Refused => Err(Code::InsufficientFunds),
+            Told::Pruned => Err(Code::Pruned),
             Told::Expired => Ok(Receipt::new(id, Status::Expired)),
             Told::Superseded => Ok(Receipt::new(id, Status::Superseded)),
             Told::Skipped => truth.map(|receipt| Receipt { status: Status::Skipped, ..receipt }),
@@ -137,7 +171,7 @@ impl Gateway {
         let validators = self.validators.network.committee().validators();
         Ok(LaneStatus {
             account: owner().address(),
-            nonce: self.validators.nonce(),
+            nonce: self.told_nonce(),
             state: if round.is_some() { LaneState::Locked } else { LaneState::Free },
             advice: String::new(),
             rivals: self.rivals(votes),
@@ -154,6 +188,9 @@ impl Gateway {
                 Some(id) => Some(self.validators.false_report(index, &close, id)),
                 None => self.validators.close(index, close),
             });
+        }
+        if self.has_pruned(close.nonce) {
+            return Err(Code::Pruned);
         }
         if self.weather.loses_reports {
             return Err(Code::Overloaded);

@@ -1,4 +1,5 @@
-//! The model test: the real wallet against real validator cores, through a gateway that loses answers and lies.
+//! The model test: the real wallet against real validator cores, through a gateway that loses answers, prunes
+//! and lies.
 //!
 //! After every process it checks that the wallet has signed no rival, paid no order twice, and paid nothing that it
 //! called withdrawn or failed. `FASTSET_WALLET_SEEDS=500` tries more seeds, and `gateway/client/mutants.sh` shows that
@@ -6,7 +7,9 @@
 
 pub(super) mod disk;
 mod gateway;
+mod history;
 mod promises;
+mod pruning;
 mod sweeps;
 mod user;
 mod validators;
@@ -19,6 +22,7 @@ use rand_chacha::ChaCha8Rng;
 
 use self::{
     disk::Mishap,
+    history::History,
     user::{Command, User},
     weather::Weather,
 };
@@ -36,25 +40,37 @@ fn owner() -> SecretKey {
 
 #[tokio::test]
 async fn the_wallet_keeps_its_promises_with_four_validators() {
-    run_seeds(4).await;
+    run_seeds(4, false).await;
 }
 
 #[tokio::test]
 async fn the_wallet_keeps_its_promises_with_six_validators() {
-    run_seeds(6).await;
+    run_seeds(6, false).await;
 }
 
-async fn run_seeds(size: usize) {
+#[tokio::test]
+async fn the_wallet_keeps_its_promises_when_history_is_pruned() {
+    run_seeds(4, true).await;
+}
+
+async fn run_seeds(size: usize, prunes: bool) {
     let seeds = std::env::var("FASTSET_WALLET_SEEDS").map_or(DEFAULT_SEEDS, |seeds| seeds.parse().unwrap());
-    stream::iter(0..seeds).for_each_concurrent(RUNS_AT_ONCE, |seed| run_seed(size, seed)).await;
+    stream::iter(0..seeds).for_each_concurrent(RUNS_AT_ONCE, |seed| run_seed(size, prunes, seed)).await;
 }
 
-async fn run_seed(size: usize, seed: u64) {
+async fn run_seed(size: usize, prunes: bool, seed: u64) {
     let mut user = User::new(size, format!("seed {seed}")).await;
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     for _ in 0..STEPS {
         meddle(&user, &mut random);
-        let weather = Weather::draw(&mut random, size);
+        let mut weather = Weather::draw(&mut random, size);
+        if prunes {
+            weather = weather.with_pruning(&mut random);
+            // Only another copy of the key can take the lane past the wallet's unfinished message.
+            if user.has_room_elsewhere() && random.random_bool(0.5) {
+                user.pay_elsewhere();
+            }
+        }
         let must_pay = weather.allows_payment() && user.is_free();
         user.gateway().weather = weather;
         if must_pay && random.random_bool(0.5) {
@@ -66,6 +82,9 @@ async fn run_seed(size: usize, seed: u64) {
         let count = if random.random_bool(0.25) { 2 } else { 1 };
         let processes: Vec<_> = (0..count).map(|_| (command(&mut user, &mut random), mishap(&mut random))).collect();
         join_all(processes.iter().map(|(command, mishap)| user.run(command, *mishap))).await;
+    }
+    if prunes {
+        user.wind_up(History::PRUNED).await;
     }
     user.finish().await;
 }

@@ -22,6 +22,8 @@ pub struct Promises {
     /// By claims, as no two orders have the same.
     verdicts: BTreeMap<String, Verdict>,
     withdrawn: BTreeSet<Digest>,
+    /// The highest nonce whose outcome was called unknown.
+    unknown_nonce: Option<u64>,
 }
 
 impl Promises {
@@ -52,8 +54,16 @@ impl Promises {
         self.withdrawn.insert(id);
     }
 
+    /// Notes that a checkpoint was said to be too late to tell which message used a nonce.
+    pub fn give_up_on(&mut self, nonce: u64) {
+        self.unknown_nonce = self.unknown_nonce.max(Some(nonce));
+    }
+
     /// The first promise that is broken.
     pub fn broken(&self, gateway: &Gateway) -> Option<String> {
+        if let Some(nonce) = self.unknown_nonce.filter(|nonce| nonce + 1 >= gateway.validators.nonce()) {
+            return Some(format!("gives up on a message that can still be decided, at the nonce {nonce}"));
+        }
         let mut signed = BTreeMap::new();
         for seen in &gateway.seen {
             let place = (seen.message.nonce, seen.round());

@@ -13,14 +13,15 @@ use tempfile::TempDir;
 use super::{
     disk::{self, Mishap},
     gateway::{Gateway, serve},
+    history::History,
     owner,
     promises::{Promises, Verdict},
-    validators::{Validators, now_ms},
+    validators::now_ms,
     weather::Weather,
 };
 use crate::{
     Client,
-    wallet::{Error, Lane, Order, Recovered, Repair, Session, Wallet},
+    wallet::{Error, Lane, Order, Outcome, Recovered, Repair, Session, Wallet},
 };
 
 /// What one process does.
@@ -38,7 +39,7 @@ pub struct User {
     /// Which run this is, for a failure's message.
     name: String,
     gateway: Arc<Mutex<Gateway>>,
-    session: Session,
+    pub session: Session,
     promises: RefCell<Promises>,
     /// Each order has an amount of its own, which is its place here.
     pub orders: Vec<Order>,
@@ -51,8 +52,7 @@ fn verifier() -> SecretKey {
 
 impl User {
     pub async fn new(size: usize, name: String) -> Self {
-        let gateway = Gateway { validators: Validators::new(size), weather: Weather::default(), seen: Vec::new() };
-        let gateway = Arc::new(Mutex::new(gateway));
+        let gateway = Arc::new(Mutex::new(Gateway::new(size)));
         let client = Client::new(&serve(gateway.clone()).await).unwrap();
         let folder = tempfile::tempdir().unwrap();
         let session = Wallet::open(folder.path()).unwrap().trust(client).await.unwrap();
@@ -81,7 +81,7 @@ impl User {
         self.session.wallet.unfinished(self.session.client().url()).is_empty() && self.gateway().open().next().is_none()
     }
 
-    async fn lane(&self) -> Lane {
+    pub async fn lane(&self) -> Lane {
         self.session.lane(owner().address(), owner()).await.unwrap()
     }
 
@@ -90,7 +90,7 @@ impl User {
         let process = async {
             let mut lane = self.lane().await;
             match command {
-                Command::Send(order) => self.send(&mut lane, order).await,
+                Command::Send(order) => drop(self.send(&mut lane, order).await),
                 Command::Resume => drop(lane.resume(Duration::ZERO).await),
                 Command::Recover => drop(self.recover(&mut lane, Repair::default()).await),
                 Command::RecoverRound(round) => {
@@ -98,8 +98,11 @@ impl User {
                 }
                 Command::Cancel => drop(self.recover(&mut lane, Repair { cancel: true, ..Repair::default() }).await),
             }
-            if let Some(earlier) = lane.earlier().filter(|earlier| earlier.certificate.is_none()) {
+            if let Some(earlier) = lane.earlier().filter(|earlier| earlier.status == Status::Superseded) {
                 self.promises.borrow_mut().withdraw(earlier.id);
+            }
+            if let Some(unknown) = lane.unknown() {
+                self.promises.borrow_mut().give_up_on(unknown.nonce);
             }
         };
         let steps = disk::run(mishap, process).await;
@@ -107,15 +110,24 @@ impl User {
         steps
     }
 
-    async fn send(&self, lane: &mut Lane, order: &Order) {
+    /// Sends an order as a process of its own, and gives its status or the word of its error.
+    pub async fn said(&self, order: &Order) -> &'static str {
+        let sent = self.send(&mut self.lane().await, order).await;
+        self.check();
+        sent.map_or_else(|error| error.word(), |outcome| outcome.receipt.status.as_str())
+    }
+
+    async fn send(&self, lane: &mut Lane, order: &Order) -> Result<Outcome, Error> {
         self.promises.borrow_mut().order(&order.claims);
         let sent = lane.send(order).await;
         let mut promises = self.promises.borrow_mut();
-        match sent {
+        match &sent {
             Ok(outcome) => promises.tell_outcome(&order.claims, &outcome.receipt),
             Err(_) if lane.signed_for(order).unwrap().is_none() => promises.tell(&order.claims, Verdict::Unsigned),
+            Err(Error::OutcomeUnknown { nonce, .. }) => promises.give_up_on(*nonce),
             Err(_) => {}
         }
+        sent
     }
 
     async fn recover(&self, lane: &mut Lane, repair: Repair) -> Result<Recovered, Error> {
@@ -152,6 +164,20 @@ impl User {
         gateway.seen.push(submission);
     }
 
+    /// Whether another copy of the key could use the next nonce and make no rival.
+    pub fn has_room_elsewhere(&self) -> bool {
+        let unfinished = self.session.wallet.unfinished(self.session.client().url());
+        let gateway = self.gateway();
+        gateway.open().next().is_none() && unfinished.iter().all(|message| message.nonce < gateway.validators.nonce())
+    }
+
+    /// Another copy of the key settles a message.
+    pub fn pay_elsewhere(&self) {
+        let everyone = Vec::from_iter(0..self.gateway().validators.size());
+        self.sign_elsewhere(&everyone);
+        self.gateway().validators.settle();
+    }
+
     fn check(&self) {
         let broken = self.promises.borrow().broken(&self.gateway());
         assert!(broken.is_none(), "{}: the wallet {}", self.name, broken.unwrap_or_default());
@@ -162,16 +188,24 @@ impl User {
         assert!(matches!(verdict, Some(Verdict::Paid(_))), "{}: the wallet does not pay: {verdict:?}", self.name);
     }
 
-    /// In fair weather the lane must come free, each order with a key must get its last word, and a new one be paid.
     pub async fn finish(mut self) {
+        self.wind_up(History::default()).await;
+    }
+
+    /// In fair weather the lane must come free, each order with a key must get its last word, and a new one be paid.
+    /// That word may be that the outcome is unknown only if the history is pruned.
+    pub async fn wind_up(&mut self, history: History) {
+        let is_excused = |error: &Error| history.keeps.is_some() && matches!(error, Error::OutcomeUnknown { .. });
         let everyone = Vec::from_iter(0..self.gateway().validators.size());
         let sent = self.gateway().seen.len();
-        self.gateway().weather = Weather::default();
+        self.gateway().weather = Weather { history, ..Weather::default() };
         (0..sent).for_each(|position| self.replay(position, &everyone));
         self.gateway().validators.settle();
 
         let mut lane = self.lane().await;
-        if let Err(error) = self.recover(&mut lane, Repair { round: Some(0), ..Repair::default() }).await {
+        if let Err(error) = self.recover(&mut lane, Repair { round: Some(0), ..Repair::default() }).await
+            && !is_excused(&error)
+        {
             panic!("{}: the wallet locks its lane: {error}", self.name);
         }
         drop(lane);
@@ -179,9 +213,14 @@ impl User {
             let order = Order { verifiers: vec![verifier()], ..order.clone() };
             self.promises.borrow_mut().order(&order.claims);
             let sent = self.lane().await.send(&order).await;
-            let receipt =
-                sent.unwrap_or_else(|error| panic!("{}: an order has no outcome: {error}", self.name)).receipt;
-            assert!(matches!(receipt.status, Status::Settled | Status::Superseded), "{}: {receipt:?}", self.name);
+            let receipt = match sent {
+                Ok(outcome) => outcome.receipt,
+                Err(error) if is_excused(&error) => continue,
+                Err(error) => panic!("{}: an order has no outcome: {error}", self.name),
+            };
+            let is_kept_here = receipt.status == Status::Certified && history.keeps.is_some();
+            let has_ended = is_kept_here || matches!(receipt.status, Status::Settled | Status::Superseded);
+            assert!(has_ended, "{}: {receipt:?}", self.name);
             self.promises.borrow_mut().tell_outcome(&order.claims, &receipt);
         }
         let last = self.order(false).clone();

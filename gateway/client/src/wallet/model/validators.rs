@@ -19,7 +19,7 @@ pub struct Validators {
     pub settled: Vec<Certificate>,
 }
 
-fn key(index: usize) -> SecretKey {
+pub fn key(index: usize) -> SecretKey {
     SecretKey::from_seed([10 + index as u8; 32])
 }
 

@@ -3,6 +3,8 @@
 use rand::{RngExt, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 
+use super::history::History;
+
 /// The default is fair weather.
 #[derive(Clone, Debug, Default)]
 pub struct Weather {
@@ -22,6 +24,9 @@ pub struct Weather {
     pub lacks_texts: bool,
     /// The last validator reports votes for the nonce's first message that it never cast.
     pub has_false_reporter: bool,
+    pub history: History,
+    /// The lane is shown as it was when this nonce was free.
+    pub pretends_nonce: Option<u64>,
 }
 
 /// What the wallet is told of a submission, whatever became of it.
@@ -34,6 +39,7 @@ pub enum Told {
     Expired,
     Superseded,
     Skipped,
+    Pruned,
 }
 
 /// How a question about the lane is answered.
@@ -68,7 +74,14 @@ impl Weather {
             loses_reports: random.random_bool(0.1),
             lacks_texts: random.random_bool(0.3),
             has_false_reporter: random.random_bool(0.3),
+            ..Self::default()
         }
+    }
+
+    /// The same weather at a gateway that may prune, and lie about that.
+    pub fn with_pruning(self, random: &mut ChaCha8Rng) -> Self {
+        let submission = if random.random_bool(0.1) { Told::Pruned } else { self.submission };
+        Self { history: History::draw(random), submission, ..self }
     }
 
     /// Whether a payment on a free lane must go through.
@@ -79,5 +92,6 @@ impl Weather {
             && self.look != Look::Outage
             && !self.hides_certificate
             && !self.is_behind
+            && self.history.is_honest()
     }
 }
