@@ -17,6 +17,7 @@ mod orders;
 #[path = "../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
 mod promises;
+mod pruned_wallet;
 mod public;
 mod recovery;
 mod secrets;

@@ -59,7 +59,7 @@ impl User {
         serde_json::from_str(&ended.stdout).unwrap_or_else(|error| panic!("{error}: {ended:#?}"))
     }
 
-    async fn key(&self, name: &str) -> SecretKey {
+    pub async fn key(&self, name: &str) -> SecretKey {
         self.run(&["key", "show", name, "--secret"]).await.success().trim().parse().unwrap()
     }
 

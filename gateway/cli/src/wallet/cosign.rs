@@ -45,7 +45,8 @@ pub async fn run(args: Args, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
     let key = args.signer.key(&context.wallet)?;
     let Some(id) = args.id else { return list(&context, key.address()).await };
-    let review = context.session.review(&id, key.address()).await?;
+    let review = context.session.review(&id, key.address()).await;
+    let review = review.map_err(|error| Unsettled::if_pruned(error.into(), id))?;
     if !context.json {
         show_review(&context, &review);
         if !args.yes && !is_confirmed(&show::account(&context.book, &key.address()))? {

@@ -74,6 +74,12 @@ pub fn is_the_gateways(error: &anyhow::Error) -> bool {
         || matches!(error.downcast_ref(), Some(Error::OtherNetwork { .. } | Error::NotBelieved(_)))
 }
 
+/// Whether the gateway lacks the history that was asked for, or says so.
+pub fn is_pruned(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(Error::is_pruned)
+        || call_error_of(error).is_some_and(|call| call.code() == Some(Code::Pruned))
+}
+
 /// The error and its causes. Those of a failed connection are many, and only the last says anything.
 fn causes(error: &anyhow::Error) -> Vec<String> {
     let mut causes = Vec::new();
@@ -122,6 +128,8 @@ fn subject(error: &Error) -> Option<(&'static str, Value)> {
         | Error::Refused { id, .. }
         | Error::OrderKeyTaken { id, .. }
         | Error::TooLate(id)
+        | Error::MaybeTooLate(id)
+        | Error::OutcomeUnknown { id, .. }
         | Error::Irrevocable(id)
         | Error::Withdrawn(id)
         | Error::MissingText(id) => ("id", json!(id)),
@@ -150,6 +158,7 @@ fn show_messages(error: &Error) {
 fn call_hint(error: &CallError) -> Option<String> {
     let hint = match error {
         CallError::Transport { .. } => "start a local network with `fastset dev`, or name a gateway with --gateway URL",
+        _ if error.code() == Some(Code::Pruned) => "name a gateway that keeps more history with --gateway URL",
         _ if error.code() == Some(Code::BadTime) => "check this machine's clock",
         _ => return None,
     };
@@ -185,6 +194,13 @@ fn wallet_hint(error: &Error) -> Option<String> {
         Error::NotAsked { .. } => "`fastset receipt ID` shows whose it needs, and --key NAME chooses the key",
         Error::Irrevocable(_) => "`fastset recover` finishes it",
         Error::TooLate(id) => return Some(format!("`fastset receipt {id}` shows what it did")),
+        Error::MaybeTooLate(id) | Error::OutcomeUnknown { id, .. } => {
+            return Some(format!(
+                "only a gateway that keeps more history can tell: ask one with `fastset receipt {id} --gateway URL`, \
+                 or ask the payee. The account is free for new payments"
+            ));
+        }
+        Error::Unproved { .. } => "try again after its next checkpoint, or use another gateway with --gateway URL",
         Error::Contested { silent: 0, .. } => {
             "every validator has reported. Unless one of these messages turns up with a certificate, the account can \
              never send again"

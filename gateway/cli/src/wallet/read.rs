@@ -104,17 +104,17 @@ pub async fn receipt(args: Lookup, options: &Options) -> anyhow::Result<ExitCode
     look_up(&args, options).await.map_err(|error| {
         // That a gateway does not know a message, or cannot be asked, is no proof that it has failed.
         let unfinished = options.wallet().map(|wallet| wallet.unfinished(&options.gateway())).unwrap_or_default();
-        match unfinished.iter().any(|message| message.id() == args.id) {
-            true => Unsettled::wrap(error, Some(args.id), FollowUp::Resume { flags: String::new() }),
-            false => error,
+        if unfinished.iter().any(|message| message.id() == args.id) {
+            Unsettled::wrap(error, Some(args.id), FollowUp::Resume { flags: String::new() })
+        } else {
+            Unsettled::if_pruned(error, args.id)
         }
     })
 }
 
 async fn look_up(args: &Lookup, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
-    let receipt = context.client().receipt(&args.id, Duration::from_secs(args.wait)).await?;
-    let receipt = context.session.confirm(&args.id, receipt).await?;
+    let receipt = context.session.look_up(&args.id, Duration::from_secs(args.wait)).await?;
     let status = show::outcome(&context, &receipt, "");
     if let Some(message) = receipt.message.as_ref().filter(|_| !context.json) {
         show::message(&context.book, message);

@@ -25,7 +25,8 @@ pub async fn resume(args: Resume, options: &Options) -> anyhow::Result<ExitCode>
     on_lane(&args.sender, options, async |context, lane| send_again(&args.sender, context, lane).await).await
 }
 
-/// Runs a command whose subject is the lane's unfinished message. While there is one, no failure has status 1.
+/// Runs a command whose subject is the lane's unfinished message. While there is one, or if its outcome turns
+/// out to be unknown, no failure has status 1.
 async fn on_lane(
     sender: &Sender,
     options: &Options,
@@ -39,7 +40,7 @@ async fn on_lane(
     let context = options.connect().await.map_err(failed_early)?;
     let mut lane = sender.lane(&context).await.map_err(failed_early)?;
     output::keep_status();
-    command(&context, &mut lane).await.map_err(|error| failed(error, lane.unfinished()))
+    command(&context, &mut lane).await.map_err(|error| failed(error, lane.unfinished().or(lane.unknown())))
 }
 
 async fn send_again(sender: &Sender, context: &Context, lane: &mut Lane) -> anyhow::Result<ExitCode> {

@@ -36,11 +36,16 @@ pub struct Faucet {
     to: Option<String>,
 }
 
+/// Whether the gateway says that it did nothing. `pruned` only says that it does not know.
+fn is_refusal(error: &fastset_client::Error) -> bool {
+    error.problem().is_some_and(|problem| problem.status < 500 && problem.code != Code::Pruned)
+}
+
 pub async fn faucet(args: Faucet, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
     let receipt = match context.client().faucet(context.account(args.to.as_deref())?, args.amount).await {
         Ok(receipt) => receipt,
-        Err(refusal) if refusal.problem().is_some_and(|problem| problem.status < 500) => return Err(refusal.into()),
+        Err(error) if is_refusal(&error) => return Err(error.into()),
         Err(error) => return Err(Unsettled::wrap(error.into(), None, FollowUp::CheckBalance)),
     };
     let id = receipt.id;

@@ -53,6 +53,9 @@ struct Sent<'a> {
     resumed: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     earlier: Option<&'a Receipt>,
+    /// The id of an earlier message whose outcome is unknown.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    earlier_unknown: Option<Digest>,
 }
 
 impl Sending {
@@ -104,6 +107,12 @@ impl Sending {
         };
         let outcome = patiently(lane.send(order), &format!("the network. If you interrupt, {then}")).await;
         show::earlier(lane);
+        if let Some(id) = earlier_unknown(lane, &outcome) {
+            note!(
+                "It is unknown whether the earlier message {id} settled, as its history is pruned. Do not pay it \
+                 again until you know: `fastset receipt {id} --gateway URL` asks a gateway that keeps more."
+            );
+        }
         let Outcome { receipt, resumed, .. } = outcome?;
         if resumed && order.key.is_some() {
             note!("This order was sent before, so no second message was.");
@@ -113,7 +122,8 @@ impl Sending {
         output::keep_status();
         name_created(context, &receipt, names);
         if context.json {
-            show::json(&Sent { receipt: &receipt, resumed, earlier: lane.earlier() });
+            let earlier_unknown = lane.unknown().map(Message::id);
+            show::json(&Sent { receipt: &receipt, resumed, earlier: lane.earlier(), earlier_unknown });
         } else {
             show::receipt(&context.book, &receipt, &self.sender.flags());
         }
@@ -163,6 +173,12 @@ impl Sending {
     }
 }
 
+/// The message that sending has moved past with its outcome unknown, unless the error speaks of that itself.
+fn earlier_unknown(lane: &Lane, outcome: &Result<Outcome, Error>) -> Option<Digest> {
+    let is_told = matches!(outcome, Err(Error::OutcomeUnknown { .. } | Error::MaybeTooLate(_)));
+    lane.unknown().filter(|_| !is_told).map(Message::id)
+}
+
 fn check_names(context: &Context, names: &Names) -> anyhow::Result<()> {
     for (index, name) in names.iter().enumerate() {
         let Some(text) = name else { continue };
@@ -180,7 +196,11 @@ fn name_created(context: &mut Context, receipt: &Receipt, names: &Names) {
     for (index, name) in names.iter().enumerate().filter_map(|(index, name)| Some((index, name.as_ref()?))) {
         let created = receipt.created.as_ref().filter(|_| receipt.status == Status::Settled);
         let Some(&address) = created.and_then(|created| created.get(index)) else {
-            note!("The name {name} is not saved, as its account does not exist yet. Use `fastset name add` later.");
+            let reason = match receipt.status {
+                Status::Settled | Status::Certified => "the gateway does not say what the message created",
+                _ => "its account does not exist yet",
+            };
+            note!("The name {name} is not saved, as {reason}. Use `fastset name add` later.");
             continue;
         };
         let book = context.wallet.add_name(name, address, Some(&network));

@@ -125,8 +125,11 @@ pub fn message(book: &Book, message: &Message) {
 pub fn receipt(book: &Book, receipt: &Receipt, flags: &str) {
     let id = receipt.id;
     let (word, meaning) = match receipt.status {
+        Status::Settled if receipt.certificate.is_none() => {
+            ("Settled", "The gateway has pruned it. The wallet knows from a checkpoint, or from an earlier run.".into())
+        }
         Status::Settled => ("Settled", String::new()),
-        Status::Certified => ("Certified", "It is final, and this gateway has yet to apply it.".into()),
+        Status::Certified => ("Certified", "It is final. This gateway has yet to apply it, or has pruned it.".into()),
         Status::Skipped => ("Skipped", "It was invalid when its turn came: it used its nonce and did nothing.".into()),
         // Without the message there is no nonce whose certificate could be checked.
         Status::Superseded if receipt.message.is_none() => {

@@ -5,6 +5,8 @@ use std::{error::Error as StdError, fmt};
 use fastset_client::wallet::Error;
 use fastset_protocol::Digest;
 
+use super::failure;
+
 /// A failure, and the message that may settle in spite of it.
 #[derive(Debug)]
 pub struct Unsettled {
@@ -25,17 +27,29 @@ pub enum FollowUp {
     TryAgain,
     /// Look at the balance, as the faucet cannot be asked what it did.
     CheckBalance,
+    /// Find out elsewhere, as this gateway cannot tell what became of the message.
+    AskElsewhere,
 }
 
 impl Unsettled {
     pub fn wrap(error: anyhow::Error, id: Option<Digest>, follow_up: FollowUp) -> anyhow::Error {
+        let is_unknown = matches!(error.downcast_ref(), Some(Error::OutcomeUnknown { .. }));
+        let follow_up = if is_unknown { FollowUp::AskElsewhere } else { follow_up };
         Self { error, id, follow_up }.into()
+    }
+
+    /// Marks a failure to learn about a message, if that is because the gateway's history is pruned.
+    pub fn if_pruned(error: anyhow::Error, id: Digest) -> anyhow::Error {
+        if failure::is_pruned(&error) { Self::wrap(error, Some(id), FollowUp::AskElsewhere) } else { error }
     }
 
     /// Says what is at stake, unless the error does.
     pub fn warning(&self) -> Option<String> {
         match (self.error.downcast_ref(), self.id) {
-            (Some(Error::Undelivered { .. }), _) => None,
+            (Some(Error::Undelivered { .. } | Error::OutcomeUnknown { .. }), _) => None,
+            (_, Some(id)) if matches!(self.follow_up, FollowUp::AskElsewhere) => {
+                Some(format!("this gateway does not know what became of the message {id}, and it may have settled"))
+            }
             (Some(Error::Refused { .. }), _) => Some("it is signed, so whoever saw it can still have it settle".into()),
             (_, Some(id)) => Some(format!("the message {id} is signed, and may settle or have settled")),
             (_, None) => Some("a signed message may settle, or have settled".into()),
@@ -59,6 +73,7 @@ impl Unsettled {
             FollowUp::TryAgain if is_refused => "`fastset recover --cancel` withdraws it, for its sender".to_owned(),
             FollowUp::TryAgain => "This command is safe to run again".to_owned(),
             FollowUp::CheckBalance => "See `fastset balance` before you ask again".to_owned(),
+            FollowUp::AskElsewhere => "Do not pay it again until you know".to_owned(),
         };
         remedy.map_or_else(|| advice.clone(), |remedy| format!("{remedy}. {advice}"))
     }

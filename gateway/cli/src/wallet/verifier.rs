@@ -69,7 +69,7 @@ struct Verifier {
     args: Args,
     context: Context,
     key: SecretKey,
-    /// The last message that was sent a signature, and was not then seen to be final.
+    /// The last message that was sent a signature and not then seen to be final, or that the gateway called pruned.
     unsettled: Cell<Option<Digest>>,
 }
 
@@ -130,7 +130,12 @@ impl Verifier {
         let deferred = |error: Error| Decision::Deferred(failure::brief(&error));
         let review = match self.context.session.review(id, self.key.address()).await {
             Ok(review) => review,
-            Err(error) => return Ok(deferred(error)),
+            Err(error) => {
+                if error.is_pruned() {
+                    self.unsettled.set(Some(*id));
+                }
+                return Ok(deferred(error));
+            }
         };
         let input = format!("{}\n", cosign::describe(&review, self.key.address()));
         let answer = approval::ask(&self.args.command, input.as_bytes(), Duration::from_secs(self.args.timeout.into()));

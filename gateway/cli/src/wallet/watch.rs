@@ -36,11 +36,13 @@ pub struct Args {
 pub async fn run(args: Args, options: &Options) -> anyhow::Result<ExitCode> {
     let context = options.connect().await?;
     let account = (!args.all).then(|| context.account(args.account.as_deref())).transpose()?;
-    let mut events = context.client().events(&EventFilter { account, after: args.after }).await?;
+    let events = context.client().events(&EventFilter { account, after: args.after }).await;
+    let mut events = events.map_err(|error| stopped(error.into(), args.after.unwrap_or_default()))?;
     let watched = account.map_or("the network".to_owned(), |account| show::account(&context.book, &account));
     note!("Watching {watched} after event {}", events.position());
     let (mut shown, mut is_away) = (0, false);
     while args.count != Some(shown) && !output::is_closed() {
+        let position = events.position();
         let Event { id, receipt, .. } = match events.next().await {
             Err(error) if error.is_transient() => {
                 if !std::mem::replace(&mut is_away, true) {
@@ -48,9 +50,10 @@ pub async fn run(args: Args, options: &Options) -> anyhow::Result<ExitCode> {
                 }
                 continue;
             }
-            event => event?,
+            event => event.map_err(|error| stopped(error.into(), events.position()))?,
         };
-        let receipt = if args.unchecked { receipt } else { confirm(&context, receipt).await? };
+        let receipt = if args.unchecked { Ok(receipt) } else { confirm(&context, receipt).await };
+        let receipt = receipt.map_err(|error| stopped(error.into(), position))?;
         if context.json {
             let mut fields = json!(receipt);
             fields["event"] = id.to_string().into();
@@ -61,6 +64,17 @@ pub async fn run(args: Args, options: &Options) -> anyhow::Result<ExitCode> {
         (shown, is_away) = (shown + 1, false);
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Says where a watch has stopped, if what comes next is pruned. Going on from a later event would hide a gap.
+fn stopped(error: anyhow::Error, position: u64) -> anyhow::Error {
+    if !failure::is_pruned(&error) {
+        return error;
+    }
+    error.context(format!(
+        "the gateway has pruned messages after event {position}, so the watch stops rather than skip them. Without \
+         --after it starts from now"
+    ))
 }
 
 async fn confirm(context: &Context, receipt: Receipt) -> Result<Receipt, Error> {
