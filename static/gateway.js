@@ -62,8 +62,9 @@ export async function api(path, body) {
  */
 export async function page(url) {
   const response = await request(url, { cache: "no-store" });
-  // A page for what has not arrived yet is a 404, and it is live too.
-  if (!response.ok && response.status !== 404) throw new Error(`The gateway answered with status ${response.status}.`);
+  // A page for what has not arrived yet is live too. It is a 404, or a 410 where history is pruned.
+  const isPage = response.ok || [404, 410].includes(response.status);
+  if (!isPage) throw new Error(`The gateway answered with status ${response.status}.`);
   return new DOMParser().parseFromString(await response.text(), "text/html");
 }
 
@@ -73,6 +74,10 @@ export async function page(url) {
  */
 export function failure(error, withPlace = false) {
   if (!(error instanceof Problem)) return note("bad", "That did not work", error instanceof Error ? error.message : "");
+  if (error.code === "pruned") {
+    const advice = "This gateway lacks the history that would tell. It may have settled, so do not send it again.";
+    return note("waiting", "The outcome is not known", advice);
+  }
   const words = error.code.replaceAll("_", " ");
   const place = withPlace && error.line ? ` at line ${error.line}, column ${error.column}` : "";
   const hints = error.hint && !error.message.includes(error.hint) ? [error.hint] : [];

@@ -31,6 +31,19 @@ test("a newcomer settles a payment and sees it within three clicks", async ({ pa
   await expect(balance(page, "alice")).toHaveText("999,975");
 });
 
+test("a payment that the gateway calls pruned is not shown as failed", async ({ page, expectedStatuses }) => {
+  expectedStatuses.push(410);
+  let sent = 0;
+  await page.route(/v1\/messages\?/, (route) => {
+    sent += 1;
+    return route.fulfill({ status: 410, json: { code: "pruned", detail: "the history starts later" } });
+  });
+  await page.goto("/playground");
+  await press(page, "Send a first payment");
+  await expect(page.locator("#first-outcome .note.waiting")).toContainText("do not send it again");
+  expect(sent).toBe(1);
+});
+
 test("the editor shows an error, a verdict and a race, and keeps a draft", async ({ page, expectedStatuses }) => {
   expectedStatuses.push(422);
   const [source, verdict] = [page.getByLabel("The contract’s source"), page.locator("#verdict")];
