@@ -4,6 +4,7 @@
 
 mod audit;
 mod bench;
+mod checkpoints;
 mod contracts;
 mod crashes;
 mod database;
@@ -21,6 +22,7 @@ mod proofs;
 #[path = "../../../gateway/client/tests/all/prover.rs"]
 #[expect(dead_code, reason = "the client's own tests use the rest")]
 mod prover;
+mod pruned_wallet;
 mod public;
 mod recovery;
 mod secrets;
