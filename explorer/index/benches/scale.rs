@@ -13,8 +13,8 @@ use fastset_index::{
     Token,
 };
 use fastset_protocol::{Address, Allocation, Digest, Genesis, Kind, Message, Network, SecretKey, Signature};
-use fastset_setl::Effect;
-use fastset_validator::Entry;
+use fastset_setl::{Effect, Provenance};
+use fastset_validator::{Entry, LogStart};
 use tokio::sync::watch;
 
 const COMMIT_MESSAGES: u64 = 3000;
@@ -81,11 +81,18 @@ impl Follower for Synthetic {
     fn snapshot(&self) -> Box<dyn Log> {
         Box::new(self.clone())
     }
+
+    fn keep_log_from(&self, _: u64) {}
 }
 
+/// The log is whole, so the index never asks about the state.
 impl Log for Synthetic {
     fn height(&self) -> Result<u64, Error> {
         Ok(*self.height.borrow())
+    }
+
+    fn start(&self) -> Result<LogStart, Error> {
+        Ok(LogStart::default())
     }
 
     fn entry(&self, position: u64) -> Result<Option<Entry>, Error> {
@@ -105,6 +112,26 @@ impl Log for Synthetic {
     }
 
     fn token(&self, _: &Address) -> Result<Option<Token>, Error> {
+        Ok(None)
+    }
+
+    fn nonce(&self, _: &Address) -> Result<u64, Error> {
+        Ok(0)
+    }
+
+    fn accounts(&self, _: Option<&Address>, _: usize) -> Result<Vec<Address>, Error> {
+        Ok(Vec::new())
+    }
+
+    fn holders(&self, _: &Address, _: Option<&Address>, _: usize) -> Result<Vec<Address>, Error> {
+        Ok(Vec::new())
+    }
+
+    fn next_with_code(&self, _: Option<&Address>) -> Result<Option<Address>, Error> {
+        Ok(None)
+    }
+
+    fn provenance(&self, _: &Address) -> Result<Option<Provenance>, Error> {
         Ok(None)
     }
 }

@@ -12,8 +12,18 @@ use crate::{
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Counter {
-    /// Also the newest sequence number.
+    /// The newest sequence number.
     Messages,
+    /// How many gaps in followers' logs have been passed, and how many sequence numbers that left unused.
+    Gaps,
+    Unused,
+    /// Messages up to this sequence number may be deleted. They ended at about this time.
+    Pruned,
+    PrunedTimeMs,
+    /// The postings of the messages up to this sequence number have been deleted.
+    PrunedPostings,
+    /// An entry below this position of any follower's log is not added to a shared index, which may have deleted it.
+    RepeatsBelow,
     /// How many effects there have been of a kind, or how many skipped messages.
     Effects(MessageKind),
     Created(Kind),
@@ -36,6 +46,12 @@ impl Counter {
     fn name(self) -> String {
         match self {
             Self::Messages => "messages".into(),
+            Self::Gaps => "gaps".into(),
+            Self::Unused => "unused".into(),
+            Self::Pruned => "pruned".into(),
+            Self::PrunedTimeMs => "pruned_time_ms".into(),
+            Self::PrunedPostings => "pruned_postings".into(),
+            Self::RepeatsBelow => "repeats_below".into(),
             Self::Effects(kind) => format!("kind_{}", kind.as_str()),
             Self::Created(kind) => format!("created_{}", kind.as_str()),
             Self::Votes(validator) => format!("votes_{validator}"),

@@ -2,6 +2,8 @@
 
 use fastset_protocol::Digest;
 
+use crate::HistoryStart;
+
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why the index or the queue could not do what was asked.
@@ -31,12 +33,18 @@ pub enum Error {
     /// The follower's store failed.
     #[error("cannot read the follower: {0}")]
     Store(String),
+    /// The messages that were asked for are before the start of this gateway's history.
+    #[error("this gateway's history starts after message {}", .0.seq)]
+    Pruned(HistoryStart),
+    /// The list would lack what is older than the history, which is still being copied from the state.
+    #[error("the index is being filled from the state; try again shortly")]
+    Seeding,
 }
 
 impl Error {
     /// Whether the same request may succeed later.
     pub fn is_temporary(&self) -> bool {
-        matches!(self, Self::Unavailable(_) | Self::Behind | Self::Full(_))
+        matches!(self, Self::Unavailable(_) | Self::Behind | Self::Full(_) | Self::Seeding)
     }
 
     pub(crate) fn damaged(cause: impl ToString) -> Self {

@@ -2,8 +2,8 @@
 
 use fastset_protocol::{Address, Digest, Network};
 use fastset_proxy::Proxy;
-use fastset_setl::{Engine, Value};
-use fastset_validator::{Entry, Ledger, StoreError};
+use fastset_setl::{Engine, Provenance, Value};
+use fastset_validator::{Entry, Ledger, LogStart, StoreError};
 use tokio::sync::watch;
 
 use crate::error::{Error, Result};
@@ -14,11 +14,15 @@ pub trait Follower: Send + Sync + 'static {
     /// The length of the log, which grows only after a snapshot would show it.
     fn height(&self) -> watch::Receiver<u64>;
     fn snapshot(&self) -> Box<dyn Log>;
+    /// Keeps the entries from this position on from being pruned.
+    fn keep_log_from(&self, position: u64);
 }
 
 /// The follower's log and state at one moment. Its methods may wait for the disk.
 pub trait Log: Send + Sync {
     fn height(&self) -> Result<u64>;
+    /// The log has no entry before this. The state is whole all the same.
+    fn start(&self) -> Result<LogStart>;
     fn entry(&self, position: u64) -> Result<Option<Entry>>;
     /// Consecutive entries. There may be fewer than `limit`, even before the end.
     fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>>;
@@ -26,6 +30,16 @@ pub trait Log: Send + Sync {
     fn balance(&self, account: &Address) -> Result<u128>;
     /// What kind of token a contract is, if it is one.
     fn token(&self, contract: &Address) -> Result<Option<Token>>;
+    /// A lane's next nonce.
+    fn nonce(&self, lane: &Address) -> Result<u64>;
+    /// Up to `limit` accounts with a balance or a nonce, in order, after the one given. Only the end has none.
+    fn accounts(&self, after: Option<&Address>, limit: usize) -> Result<Vec<Address>>;
+    /// The same for those with a balance in a token.
+    fn holders(&self, token: &Address, after: Option<&Address>, limit: usize) -> Result<Vec<Address>>;
+    /// The next template, contract or instance, in order.
+    fn next_with_code(&self, after: Option<&Address>) -> Result<Option<Address>>;
+    /// How one was created, unless it is not to be listed.
+    fn provenance(&self, address: &Address) -> Result<Option<Provenance>>;
 }
 
 /// A contract that keeps balances.
@@ -47,6 +61,10 @@ impl Follower for Proxy {
     fn snapshot(&self) -> Box<dyn Log> {
         Box::new(Snapshot { ledger: self.ledger(), proxy: self.clone() })
     }
+
+    fn keep_log_from(&self, position: u64) {
+        self.keep_log_from(position);
+    }
 }
 
 struct Snapshot {
@@ -57,6 +75,10 @@ struct Snapshot {
 impl Log for Snapshot {
     fn height(&self) -> Result<u64> {
         Ok(self.ledger.height()?)
+    }
+
+    fn start(&self) -> Result<LogStart> {
+        Ok(self.ledger.log_start()?)
     }
 
     fn entry(&self, position: u64) -> Result<Option<Entry>> {
@@ -85,6 +107,30 @@ impl Log for Snapshot {
                 _ => None,
             }),
         }))
+    }
+
+    fn nonce(&self, lane: &Address) -> Result<u64> {
+        Ok(self.ledger.account(lane)?.nonce)
+    }
+
+    fn accounts(&self, after: Option<&Address>, limit: usize) -> Result<Vec<Address>> {
+        let from = after.map(|after| [&after.to_bytes()[..], &[0]].concat()).unwrap_or_default();
+        Ok(self.ledger.accounts_from(&from, limit)?.into_iter().map(|(address, _)| address).collect())
+    }
+
+    fn holders(&self, token: &Address, after: Option<&Address>, limit: usize) -> Result<Vec<Address>> {
+        let holders = self.ledger.with_state(|state| self.proxy.engine().holders(state, token, after, limit))?;
+        holders.map_err(|error| Error::Store(error.message))
+    }
+
+    fn next_with_code(&self, after: Option<&Address>) -> Result<Option<Address>> {
+        Ok(self.ledger.with_state(|state| self.proxy.engine().next_with_code(state, after))?)
+    }
+
+    fn provenance(&self, address: &Address) -> Result<Option<Provenance>> {
+        let provenance = self.ledger.with_state(|state| self.proxy.engine().provenance(state, address))?;
+        // Code that cannot be read is still listed, by its address alone.
+        Ok(provenance.unwrap_or_else(|_| Some(Provenance::default())))
     }
 }
 

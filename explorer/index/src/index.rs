@@ -9,11 +9,12 @@ use tokio::{
 };
 
 use crate::{
-    Follower, Location, Tuning,
+    Follower, HistoryStart, Location, Tuning,
     database::{Database, Session, Store, sql},
     error::{Error, Result},
     postings::Hasher,
-    write::Writer,
+    prune::Pruner,
+    write::{Stage, Writer},
 };
 
 /// The longest that a read waits for the index and the follower to come level.
@@ -24,14 +25,18 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How far the writer has come.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Progress {
-    /// How many of the follower's entries are in the index.
+    /// The name of the gateway's rows in the database.
+    pub(crate) name: u64,
+    /// How far the follower's log is indexed.
     pub(crate) position: u64,
     /// The newest sequence number that the writer has seen in the database.
     pub(crate) head: u64,
-    /// The follower holds every message up to this sequence number, and readers see none beyond it.
+    /// The follower has settled every message up to this sequence number, and readers see none beyond it.
     /// It falls short of `head` only when another gateway has written messages that this one lacks so far.
     pub(crate) held: u64,
     pub(crate) hasher: Hasher,
+    /// What is being copied from the state, while anything is.
+    pub(crate) seeding: Option<Stage>,
     /// Why the writer is stuck, while it is.
     pub(crate) failure: Option<Error>,
 }
@@ -44,14 +49,17 @@ pub(crate) struct Shared {
     pub(crate) progress: watch::Sender<Progress>,
     /// `held`, for streams.
     pub(crate) newest: watch::Sender<u64>,
+    /// Readers see no message up to here.
+    pub(crate) start: watch::Sender<HistoryStart>,
     /// A reader is waiting for a commit.
     pub(crate) wanted: Notify,
 }
 
 /// Lists, histories and totals of settled messages. Cheap to clone.
 ///
-/// Each message has a sequence number, from 1 with no gaps. Every list first waits until the index holds all that
-/// the follower held when it was asked for, so it shows every message that the gateway has answered `settled`.
+/// Each message has a sequence number, from 1. Numbers are left out only where a follower has installed a snapshot.
+/// Every list first waits until the index holds all that the follower held when it was asked for, so it shows every
+/// message that the gateway has answered `settled`, back to the [start of its history](Self::history_start).
 #[derive(Clone)]
 pub struct Index {
     pub(crate) shared: Arc<Shared>,
@@ -69,19 +77,28 @@ impl Index {
 
     #[doc(hidden)]
     pub async fn start_tuned(location: &Location, follower: Box<dyn Follower>, tuning: Tuning) -> Result<Self> {
+        follower.keep_log_from(0);
         let shared = Arc::new(Shared {
             database: Database::open(location, Store::Index).await?,
             height: follower.height(),
             follower,
             progress: watch::Sender::default(),
             newest: watch::Sender::default(),
+            start: watch::Sender::default(),
             wanted: Notify::new(),
         });
         match Writer::attach(shared.clone(), location.clone(), tuning).await {
             Ok(writer) => {
                 writer.publish();
                 let (stop, stopped) = watch::channel(false);
-                Ok(Self { shared, stop, writer: Arc::new(Mutex::new(Some(tokio::spawn(writer.run(stopped))))) })
+                let pruner = Pruner::new(shared.clone(), &tuning);
+                let task = tokio::spawn(async move {
+                    tokio::select! {
+                        () = writer.run(stopped) => {}
+                        () = pruner.run() => {}
+                    }
+                });
+                Ok(Self { shared, stop, writer: Arc::new(Mutex::new(Some(task))) })
             }
             Err(error) => {
                 shared.database.close().await;
@@ -175,5 +192,5 @@ impl Shared {
 
 /// The newest sequence number in the database.
 pub(crate) async fn head(session: &mut Session) -> Result<u64> {
-    session.number(sql!("SELECT seq FROM messages ORDER BY seq DESC LIMIT 1")).await
+    session.number(sql!("SELECT value FROM counters WHERE name = 'messages'")).await
 }

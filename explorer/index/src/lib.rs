@@ -31,12 +31,15 @@ mod database;
 mod error;
 mod filter;
 mod follower;
+mod histories;
 mod index;
 mod membership;
 mod page;
 mod postings;
+mod prune;
 mod queue;
 mod read;
+mod start;
 mod write;
 
 pub use database::Location;
@@ -51,5 +54,6 @@ pub use read::{
     Activity, BalancePoint, Balances, Claim, Count, Creation, CreationFilter, Feed, Flow, MAX_BUCKETS, Resolution,
     Seen, Settled, Summary, Totals, Transfer,
 };
+pub use start::HistoryStart;
 #[doc(hidden)]
 pub use write::Tuning;

@@ -14,7 +14,7 @@ use fastset_protocol::{Address, Digest};
 
 use crate::{
     Direction, Tuning,
-    database::{Session, Sql, sql},
+    database::{Row, Session, Sql, sql},
     error::Result,
 };
 
@@ -103,6 +103,31 @@ pub(crate) async fn add(
         merge(transaction, count..count + added, tuning).await?;
     }
     Ok(added)
+}
+
+/// A posting's place in the table.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Key {
+    run: u64,
+    term: u64,
+    item: u64,
+}
+
+/// Looks at the next `limit` postings, and deletes those of messages up to `pruned`. It gives the last that it looked
+/// at, unless the table has ended.
+pub(crate) async fn prune(transaction: &mut Session, after: Key, pruned: u64, limit: usize) -> Result<Option<Key>> {
+    let later = sql!("FROM postings WHERE (run, term, item) > (?, ?, ?)", after.run, after.term, after.item);
+    let last = sql!("SELECT run, term, item ").then(later.clone());
+    let last = last.then(sql!(" ORDER BY run, term, item LIMIT 1 OFFSET ?", limit));
+    let read = |row: &Row| Ok(Key { run: row.number(0)?, term: row.number(1)?, item: row.number(2)? });
+    let last = transaction.one(last, read).await?;
+    // The last two bits of a term are its role, and a holder's items are no messages.
+    let mut delete = sql!("DELETE ").then(later).then(sql!(" AND term & 3 <> 3 AND item <= ?", pruned));
+    if let Some(Key { run, term, item }) = last {
+        delete = delete.then(sql!(" AND (run, term, item) <= (?, ?, ?)", run, term, item));
+    }
+    transaction.run(delete).await?;
+    Ok(last)
 }
 
 /// Lists each run that `added` reaches, and plans a merge for each group of runs that it completes.

@@ -9,6 +9,7 @@ use axum::{
 use fastset_validator::{Code, Refusal, StoreError};
 
 use crate::{
+    format::full_time,
     frame::Page,
     html::{html, shorten, text},
     parts::{Icon, icon},
@@ -25,6 +26,12 @@ pub(crate) struct Failure {
 impl Failure {
     pub(crate) fn missing(title: &'static str, advice: impl Into<String>) -> Self {
         Self { status: StatusCode::NOT_FOUND, title, advice: advice.into() }
+    }
+
+    /// It may be from before this gateway's history, which starts at `start_ms`.
+    pub(crate) fn gone(title: &'static str, start_ms: u64, advice: &str) -> Self {
+        let advice = format!("History on this gateway starts at {}. {advice}", full_time(start_ms));
+        Self { status: StatusCode::GONE, title, advice }
     }
 
     pub(crate) fn no_such_page() -> Self {
@@ -102,8 +109,21 @@ impl From<Refusal> for Failure {
 
 impl From<fastset_index::Error> for Failure {
     fn from(error: fastset_index::Error) -> Self {
-        if !error.is_temporary() {
-            return Self::internal(error);
+        match error {
+            fastset_index::Error::Pruned(start) => {
+                return Self::gone(
+                    "That is before this gateway’s history",
+                    start.time_ms,
+                    "An archive gateway has it.",
+                );
+            }
+            fastset_index::Error::Seeding => {
+                return Self::busy(
+                    "This gateway has just joined, and is still filling this list. Try again in a moment.",
+                );
+            }
+            _ if !error.is_temporary() => return Self::internal(error),
+            _ => {}
         }
         tracing::debug!(%error, "a page waits for the index");
         Self::busy("The index is catching up, or its database is away. Messages still settle. Try again in a moment.")

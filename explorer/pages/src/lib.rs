@@ -20,6 +20,7 @@ mod failure;
 mod feed;
 mod format;
 mod frame;
+mod history;
 mod html;
 mod names;
 mod pages;

@@ -17,7 +17,11 @@ impl Names {
     pub(crate) async fn load(index: &Index, wanted: Vec<Address>) -> Result<Self, Error> {
         let mut distinct = BTreeSet::new();
         let wanted = wanted.into_iter().filter(|address| address.kind() != Kind::User && distinct.insert(*address));
-        Self::load_all(index, wanted.take(MAX_NAMES).collect()).await
+        match Self::load_all(index, wanted.take(MAX_NAMES).collect()).await {
+            // A page is right without its names.
+            Err(Error::Seeding) => Ok(Self::default()),
+            names => names,
+        }
     }
 
     /// Without a limit, for an export, which must be complete.

@@ -8,7 +8,7 @@ use fastset_proxy::{Progress, Until};
 use fastset_setl::Requirement;
 use fastset_validator::{Entry, Refusal};
 
-use crate::{failure::Failure, format::now_ms, params::PAGE_ITEMS, parts::Tone, site::Site};
+use crate::{failure::Failure, format::now_ms, history, params::PAGE_ITEMS, parts::Tone, site::Site};
 
 /// The statuses of the REST API.
 #[derive(Clone, Copy, PartialEq)]
@@ -139,9 +139,17 @@ pub(crate) async fn find(site: &Site, id: Digest) -> Result<Option<Record>, Fail
         held = flights.get(&id).await?.map(Record::from).or(held);
     }
     // It may have moved from the queue to the proxy between the two looks, and even have settled.
-    let overtaken = held.as_ref().map(|record| is_overtaken(site, record)).transpose()?.unwrap_or(false);
-    let held = held.map(|record| if overtaken { Record { status: Status::Superseded, ..record } } else { record });
+    let held = held.map(|record| as_it_stands(site, record)).transpose()?.flatten();
     Ok(progress(site, id).await?.or(held))
+}
+
+/// A message that was waiting. Once its nonce is used it is superseded only if by another, and otherwise not known.
+fn as_it_stands(site: &Site, record: Record) -> Result<Option<Record>, Failure> {
+    if record.status == Status::Superseded || !is_overtaken(site, &record)? {
+        return Ok(Some(record));
+    }
+    let holder = history::holder(site, &record.message.account, record.message.nonce)?;
+    Ok(holder.filter(|holder| *holder != record.id).map(|_| Record { status: Status::Superseded, ..record }))
 }
 
 /// Whether the message's nonce has been used, which the queue learns only at its next sweep.

@@ -2,7 +2,8 @@
 //!
 //! One task reads each new message from the index once, keeps the latest in memory, and wakes only those who listen
 //! to an account that it touches. A listener holds nothing but its position, so a slow one costs no memory and loses
-//! nothing: when its position has left memory, it reads on from the index.
+//! nothing: when its position has left memory, it reads on from the index. Only the start of the history can
+//! overtake it, and it is then told.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -11,7 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use fastset_index::{Feed, Index, MAX_PAGE_ITEMS, Settled};
+use fastset_index::{Error, Feed, Index, MAX_PAGE_ITEMS, Settled};
 use fastset_protocol::Address;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
@@ -133,6 +134,7 @@ impl Events {
                         self.publish(head, feed);
                         tokio::time::sleep(GATHER).await;
                     }
+                    Err(Error::Pruned(start)) => self.restart(start.seq),
                     Err(_) => tokio::time::sleep(RETRY).await,
                 }
             }
@@ -142,6 +144,18 @@ impl Events {
     fn head_if_wanted(&self) -> Option<u64> {
         let shared = self.shared.lock();
         (!shared.topics.is_empty()).then_some(shared.head)
+    }
+
+    /// Goes on from the history's start. Every listener before it wakes, turns to the index, and is refused there.
+    fn restart(&self, start: u64) {
+        let mut shared = self.shared.lock();
+        if shared.head < start {
+            let topics = std::mem::take(&mut shared.topics);
+            for topic in topics.values() {
+                topic.send_replace(start);
+            }
+            *shared = Shared { topics, tail: start, head: start, ..Shared::default() };
+        }
     }
 
     fn publish(&self, after: u64, feed: Feed) {
@@ -231,7 +245,7 @@ impl Listener {
         let _turn = self.events.catching_up.acquire().await.map_err(Failure::internal)?;
         let feed = self.events.index.after(self.position, self.topic.as_ref(), CATCH_UP_MESSAGES).await?;
         if feed.reached <= self.position {
-            return Err(fastset_index::Error::Behind.into());
+            return Err(Error::Behind.into());
         }
         let (mut frames, mut bytes) = (Vec::new(), 0);
         for settled in &feed.items {

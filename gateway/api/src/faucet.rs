@@ -24,6 +24,7 @@ use tokio::{
 use crate::{
     FaucetSettings, Gateway,
     guard::MAX_CLIENTS,
+    history::{self, Holder},
     now_ms,
     reply::{Failure, Result},
 };
@@ -106,19 +107,25 @@ impl Teller {
             let nonce = next_nonce()?;
             let own = self.message(proxy.network().id(), nonce, orders);
             let id = own.message.id();
+            let mut is_shown = false;
             // The message must stay the same for as long as its nonce is open, as a validator may have voted for it.
             while next_nonce()? == nonce {
                 if orders.iter().all(|order| order.sent.is_closed()) {
                     return Ok(None);
                 }
-                if try_nonce(gateway, &own).await? {
+                if try_nonce(gateway, &own, &mut is_shown).await? {
                     return Ok(Some(id));
                 }
                 let moved = height.wait_for(|_| next_nonce().ok() != Some(nonce));
                 drop(timeout(PAUSE, moved).await);
             }
-            if proxy.ledger().position_of(&id)?.is_some() {
-                return Ok(Some(id));
+            match history::holder(&proxy.ledger(), (account, nonce))? {
+                Holder::Known(holder) if holder == id => return Ok(Some(id)),
+                Holder::Unknown if is_shown => {
+                    let detail = "the faucet cannot tell whether it has paid: look at the balance before you ask again";
+                    return Err(Failure::new(Code::Pruned, detail));
+                }
+                _ => {}
             }
         }
     }
@@ -133,15 +140,17 @@ impl Teller {
     }
 }
 
-/// Sends whichever message wins the nonce, and tells whether that was `own`.
-async fn try_nonce(gateway: &Arc<Gateway>, own: &Submission) -> Result<bool> {
+/// Sends whichever message wins the nonce, and tells whether that was `own`. It sets `is_shown` once a validator may
+/// have seen `own`.
+async fn try_nonce(gateway: &Arc<Gateway>, own: &Submission, is_shown: &mut bool) -> Result<bool> {
     let passing = |failure: Failure| match failure.code() {
-        Code::Conflict | Code::WrongNonce | Code::Overloaded => Ok(false),
+        Code::Conflict | Code::WrongNonce | Code::Pruned | Code::Overloaded => Ok(false),
         _ => Err(failure),
     };
     if let Err(refusal) = gateway.proxy.check(own.clone()).await {
         return passing(refusal.into());
     }
+    *is_shown = true;
     let Some(winner) = canvass(gateway, own).await? else {
         // The likeliest cause is that another gateway has just used the nonce.
         gateway.proxy.catch_up(PAUSE).await;

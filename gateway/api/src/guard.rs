@@ -18,7 +18,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use fastset_models::{HEIGHT_HEADER, INDEX_POSITION_HEADER, MAX_BODY_BYTES};
+use fastset_models::{HEIGHT_HEADER, HISTORY_START_HEADER, INDEX_POSITION_HEADER, MAX_BODY_BYTES};
 use fastset_net::{Client, RateLimiter};
 use futures_util::FutureExt;
 use metrics::Counter;
@@ -147,7 +147,7 @@ pub(crate) async fn admit(State(gateway): State<Arc<Gateway>>, request: Request,
     response
 }
 
-/// The layer round reads. It reports how far the index is, and bounds what slow readers can hold in memory.
+/// The layer round reads. It reports where the index starts and ends, and bounds what slow readers can hold in memory.
 pub(crate) async fn read(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
     let client = gateway.guard.limited(Client::of(request.extensions()));
     let mut response = next.run(request).await;
@@ -161,6 +161,10 @@ pub(crate) async fn read(State(gateway): State<Arc<Gateway>>, request: Request, 
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-cache"));
     headers.insert(const { HeaderName::from_static(INDEX_POSITION_HEADER) }, position.into());
     headers.insert(const { HeaderName::from_static(HEIGHT_HEADER) }, (position + gateway.index.lag()).into());
+    let start = gateway.index.history_start();
+    if !start.is_whole() {
+        headers.insert(const { HeaderName::from_static(HISTORY_START_HEADER) }, start.time_ms.into());
+    }
     response
 }
 

@@ -3,10 +3,11 @@
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use fastset_index::Error;
+use fastset_proxy::Joining;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Gateway;
+use crate::{Gateway, history};
 
 /// The rest between two probes. The queue's costs one synced commit.
 const PROBE_EVERY: Duration = Duration::from_secs(2);
@@ -21,6 +22,8 @@ const START_GRACE: Duration = Duration::from_secs(10);
 enum Part {
     Validators,
     Follower,
+    Joining,
+    Stranded,
     Database,
 }
 
@@ -60,6 +63,10 @@ impl Gateway {
         if self.proxy.is_halted() {
             let cause = "the gateway has halted, as it has seen two messages certified for one nonce";
             return Err(Obstacle::new(Part::Follower, cause));
+        }
+        if let Some(joining) = self.proxy.joining() {
+            let part = if joining == Joining::Stranded { Part::Stranded } else { Part::Joining };
+            return Err(Obstacle::new(part, history::describe(joining).1));
         }
         if let Some(cause) = self.findings.follower.lock().as_ref() {
             return Err(Obstacle::new(Part::Follower, format!("the gateway's follower takes no work: {cause}")));

@@ -20,6 +20,7 @@ mod extract;
 mod faucet;
 mod guard;
 mod health;
+mod history;
 mod monitoring;
 mod openapi;
 mod reply;

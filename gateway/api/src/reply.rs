@@ -13,7 +13,7 @@ use fastset_setl::ErrorKind;
 use fastset_validator::{Refusal, StoreError};
 use serde::Serialize;
 
-use crate::convert;
+use crate::{convert, history};
 
 pub(crate) const PROBLEM_JSON: &str = "application/problem+json";
 /// Room for a receipt with its certificate, so that the commonest answer is written without growing its buffer.
@@ -162,6 +162,8 @@ impl From<fastset_index::Error> for Failure {
         use fastset_index::Error;
         match error {
             Error::Behind => Self::overloaded("the index is catching up"),
+            Error::Seeding => Self::overloaded("the gateway has just joined, and is still filling this list"),
+            Error::Pruned(start) => history::before_start(start),
             Error::Unavailable(cause) => {
                 tracing::debug!(%cause, "the database is unavailable");
                 Self::overloaded("the gateway's database is unavailable")

@@ -29,6 +29,12 @@ impl Client {
         self.get(&[&"v1", &"genesis"]).await
     }
 
+    /// From when the gateway's history starts, and how far it has got in joining. A gateway of release 0.1.0 does not
+    /// say, and has all of it.
+    pub async fn history(&self) -> Result<Option<HistoryInfo>, Error> {
+        found(self.get(&[&"v1", &"history"]).await)
+    }
+
     pub fn validators(&self) -> List<ValidatorHealth> {
         List::new(self, &[&"v1", &"validators"], &Paging::default())
     }

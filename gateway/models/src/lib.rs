@@ -16,6 +16,7 @@
 mod account;
 mod contract;
 mod credentials;
+mod history;
 mod lane;
 mod list;
 mod network;
@@ -27,6 +28,7 @@ pub use account::*;
 pub use contract::*;
 #[doc(hidden)]
 pub use credentials::{hide_credentials, hide_key};
+pub use history::*;
 pub use lane::*;
 pub use list::*;
 pub use network::*;
@@ -38,6 +40,9 @@ pub use setl::*;
 pub const INDEX_POSITION_HEADER: &str = "fastset-index-position";
 /// The header that tells how many messages the gateway has settled. The index is behind by the difference.
 pub const HEIGHT_HEADER: &str = "fastset-height";
+/// The header that tells when the gateway's lists of messages start, in milliseconds since 1970. A gateway whose
+/// history is whole does not send it.
+pub const HISTORY_START_HEADER: &str = "fastset-history-start";
 /// The most items on a page of a list.
 pub const MAX_PAGE_ITEMS: u32 = 200;
 /// The most submissions in a batch.

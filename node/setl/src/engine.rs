@@ -165,7 +165,7 @@ impl Engine {
     }
 
     /// What one message could create must be describable, so this has more room than a message.
-    fn look<T>(&self, state: &dyn State, ask: impl FnOnce(&mut Machine) -> Result<T>) -> Result<T, Error> {
+    pub(crate) fn look<T>(&self, state: &dyn State, ask: impl FnOnce(&mut Machine) -> Result<T>) -> Result<T, Error> {
         let mut machine = Machine::new(Store::new(state, Meter::backstopped()), &self.cache, 0, None);
         ask(&mut machine).map_err(|fault| fault.into_error(""))
     }

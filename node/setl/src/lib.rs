@@ -28,6 +28,7 @@ mod description;
 mod engine;
 mod fault;
 mod independence;
+mod inventory;
 pub mod limits;
 mod meter;
 mod outcome;
@@ -45,6 +46,7 @@ pub use description::{
 pub use engine::Engine;
 #[doc(hidden)]
 pub use independence::{Rule, is_proved_without};
+pub use inventory::Provenance;
 #[doc(hidden)]
 pub use outcome::Ending;
 pub use outcome::{Blocked, Effect, Operation, Outcome, Requirement, Stage, summarize};

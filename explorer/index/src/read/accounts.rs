@@ -7,9 +7,10 @@ use super::{Count, MAX_COUNT, Reader, Settled, walk::List};
 use crate::{
     Index, Page, PageRequest,
     database::{Row, sql},
-    error::Result,
+    error::{Error, Result},
     follower::blocking,
     postings::{self, Order},
+    write::Stage,
 };
 
 /// Users have no index of their own, as most accounts are theirs. A page of them looks at this many accounts.
@@ -20,13 +21,14 @@ const MAX_SCANNED_ACCOUNTS: u64 = 20_000;
 #[non_exhaustive]
 pub struct Seen {
     pub address: Address,
-    /// Zero for genesis.
+    /// Zero for genesis, and for an account that was found in the state.
     pub seq: u64,
-    /// Zero for genesis.
+    /// Zero for those too, and once that message has been pruned.
     pub time_ms: u64,
+    pub is_from_genesis: bool,
 }
 
-/// How long an account's history is.
+/// How long an account's history is, since the start of the gateway's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Summary {
@@ -60,7 +62,7 @@ impl Index {
     /// Users, contracts and instances, those first seen most recently first. For templates, see
     /// [`creations`](Self::creations).
     pub async fn accounts(&self, kind: Option<Kind>, page: PageRequest) -> Result<Page<Seen>> {
-        let mut reader = self.reader().await?;
+        let mut reader = self.seeded_reader(Stage::Accounts).await?;
         let newest = reader.session.number(sql!("SELECT number FROM accounts ORDER BY number DESC LIMIT 1")).await?;
         let before = page.before().min(newest + 1);
         let floor = if kind == Some(Kind::User) { before.saturating_sub(MAX_SCANNED_ACCOUNTS) } else { 0 };
@@ -75,8 +77,12 @@ impl Index {
                 .push(" WHERE ")
                 .then(of_kind)
                 .then(sql!(rest, floor, before, reader.head, page.size() + 1));
+        let funded = self.shared.follower.network().genesis().balances.len() as u64;
         let seen = |row: &Row| {
-            Ok((row.number(0)?, Seen { address: row.address(1)?, seq: row.number(2)?, time_ms: row.number(3)? }))
+            let number = row.number(0)?;
+            let seq = row.number(2)?;
+            let is_from_genesis = seq == 0 && number <= funded;
+            Ok((number, Seen { address: row.address(1)?, seq, time_ms: row.number(3)?, is_from_genesis }))
         };
         Ok(Page::cut(reader.session.all(query, seen).await?, page.size(), (floor > 1).then_some(floor)))
     }
@@ -86,7 +92,7 @@ impl Index {
         let mut reader = self.reader().await?;
         let terms = reader.party_terms(account, None);
         let messages = reader.count_union(&terms).await?;
-        let (list, range) = (List::Terms(terms), 1..reader.head + 1);
+        let (list, range) = (List::Terms(terms), reader.shown());
         let mut ends = reader.read(&list, &range, Order::Oldest, 1).await?;
         ends.extend(reader.read(&list, &range, Order::Newest, 1).await?);
         let query = sql!("SELECT time_ms FROM messages WHERE seq IN ");
@@ -104,8 +110,15 @@ impl Index {
         let mut reader = self.unsynced_reader().await?;
         let (list, limit) = (List::Terms(reader.party_terms(&account, None)), PageRequest::first(limit).size());
         let end = if self.is_shared() { reader.head } else { height } + 1;
-        let seqs = reader.read(&list, &(1..end), Order::Newest, limit + 1).await?;
-        let history = reader.load(&seqs[..limit.min(seqs.len())]).await?;
+        let seqs = reader.read(&list, &(reader.shown().start..end), Order::Newest, limit + 1).await?;
+        let history = match reader.load(&seqs[..limit.min(seqs.len())]).await {
+            // The follower has pruned a moment ago.
+            Err(Error::Pruned(start)) => {
+                let kept: Vec<_> = seqs.iter().copied().take(limit).filter(|seq| *seq > start.seq).collect();
+                reader.load(&kept).await?
+            }
+            history => history?,
+        };
         let mut points = Vec::new();
         for settled in history.iter().filter(|settled| settled.entry.position < height) {
             let after = balance;
@@ -115,7 +128,8 @@ impl Index {
             }
         }
         points.reverse();
-        Ok(Balances { opening: balance, points, is_whole: history.len() == seqs.len() })
+        let is_whole = history.len() == seqs.len() && self.history_start().is_whole();
+        Ok(Balances { opening: balance, points, is_whole })
     }
 }
 
@@ -123,7 +137,7 @@ impl Reader {
     async fn count_union(&mut self, terms: &[u64]) -> Result<Count> {
         let (mut union, mut counts) = (sql!("SELECT 0 WHERE 1 = 0"), Vec::new());
         for term in terms {
-            let items = postings::items(&self.session, *term, &(1..self.head + 1), Order::Newest, MAX_COUNT + 1);
+            let items = postings::items(&self.session, *term, &self.shown(), Order::Newest, MAX_COUNT + 1);
             counts.push(self.count(items.clone()).await?);
             union = union.push(" UNION SELECT item FROM (").then(items).push(") AS side");
         }

@@ -9,6 +9,7 @@ use crate::{
     error::{Error, Result},
     page::END,
     postings::{Order, Role},
+    write::Stage,
 };
 
 /// How many rows a page looks at when no one index serves its whole filter.
@@ -19,7 +20,7 @@ const MAX_SCANNED_CREATIONS: usize = 500;
 #[non_exhaustive]
 pub struct Creation {
     pub address: Address,
-    /// Its owner. A template has none, and this is whoever first settled it.
+    /// Its owner. A template has none, and this is whoever first settled it, or the zero address if that is unknown.
     pub creator: Address,
     /// An instance's contract, or a contract's template unless its members were written in place.
     pub of: Option<Address>,
@@ -31,6 +32,8 @@ pub struct Creation {
     pub time_ms: u64,
     /// The id of the message that created it.
     pub id: Digest,
+    /// Whether that message is known. If it is before the history's start, `time_ms` and `id` may be zeros instead.
+    pub has_message: bool,
 }
 
 /// Which templates, contracts or instances to list.
@@ -79,12 +82,13 @@ impl CreationFilter {
 impl Index {
     /// Templates, contracts or instances, newest first.
     pub async fn creations(&self, filter: &CreationFilter, page: PageRequest) -> Result<Page<Creation>> {
-        let (found, rest) = self.reader().await?.scan_creations(filter, page.before(), page.size() + 1).await?;
+        let (found, rest) =
+            self.seeded_reader(Stage::Code).await?.scan_creations(filter, page.before(), page.size() + 1).await?;
         Ok(Page::cut(found, page.size(), rest))
     }
 
     pub async fn count_creations(&self, filter: &CreationFilter) -> Result<Count> {
-        let mut reader = self.reader().await?;
+        let mut reader = self.seeded_reader(Stage::Code).await?;
         if let (condition, true) = filter.indexed() {
             let rows = sql!("SELECT 1 FROM creations WHERE ").then(condition).then(sql!(" LIMIT ?", MAX_COUNT + 1));
             return reader.count(rows).await.map(Count::capped);
@@ -102,13 +106,17 @@ impl Index {
         let mut addresses: Vec<_> = addresses.iter().filter(|address| address.kind() != Kind::User).copied().collect();
         addresses.sort_unstable();
         addresses.dedup();
-        if addresses.is_empty() { Ok(Vec::new()) } else { self.reader().await?.creations_at(&addresses).await }
+        if addresses.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.seeded_reader(Stage::Code).await?.creations_at(&addresses).await
+        }
     }
 
     /// The tokens in which an account has ever had a balance, those that it came by most recently first.
     /// The amounts are the follower's to give, and may be zero.
     pub async fn holdings(&self, account: &Address, page: PageRequest) -> Result<Page<Creation>> {
-        let mut reader = self.reader().await?;
+        let mut reader = self.seeded_reader(Stage::Code).await?;
         let list = List::Terms(vec![reader.hasher.term(reader.hasher.account(account), Role::Holder)]);
         let mut numbers = reader.read(&list, &(1..page.before()), Order::Newest, page.size() + 1).await?;
         let rest = (numbers.len() > page.size()).then(|| numbers[page.size() - 1]);
@@ -130,7 +138,7 @@ impl Index {
         }
         // No UTF-8 text has this byte.
         let end = [start.as_slice(), &[0xff]].concat();
-        let mut reader = self.reader().await?;
+        let mut reader = self.seeded_reader(Stage::Code).await?;
         let rest = "folded IS NOT NULL AND folded >= ? AND folded < ? ORDER BY folded, number LIMIT ?";
         let query = reader.select_creations().then(sql!(rest, start, end, PageRequest::first(limit).size()));
         reader.session.all(query, read_creation).await
@@ -171,6 +179,7 @@ impl Reader {
 }
 
 fn read_creation(row: &Row) -> Result<Creation> {
+    let has_message = row.optional_bytes(7)?.is_some();
     Ok(Creation {
         address: row.address(0)?,
         creator: row.address(1)?,
@@ -178,7 +187,8 @@ fn read_creation(row: &Row) -> Result<Creation> {
         name: row.optional_bytes(3)?.map(|name| String::from_utf8_lossy(name).into_owned()),
         is_token: row.number(4)? == 1,
         seq: row.number(5)?,
-        time_ms: row.number(6)?,
-        id: row.digest(7)?,
+        time_ms: if has_message { row.number(6)? } else { 0 },
+        id: if has_message { row.digest(7)? } else { Digest([0; 32]) },
+        has_message,
     })
 }

@@ -4,7 +4,11 @@ use fastset_protocol::{Address, Digest};
 use fastset_setl::{Effect, Value};
 
 use super::{Settled, walk::List};
-use crate::{Filter, Index, MessageKind, Page, PageRequest, error::Result, postings::Order};
+use crate::{
+    Filter, Index, MessageKind, Page, PageRequest,
+    error::{Error, Result},
+    postings::Order,
+};
 
 /// A native payment other than a fee.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,12 +93,14 @@ impl Index {
     /// The messages after `seq`, oldest first: all of them, or those in one account's history.
     ///
     /// It does not wait for the index to catch up. A stream calls it again when [`watch`](Self::watch) has passed
-    /// the `reached` of its last answer.
+    /// the `reached` of its last answer. It fails with [`Error::Pruned`] if `seq` is before the history's start.
     pub async fn after(&self, seq: u64, account: Option<&Address>, limit: usize) -> Result<Feed> {
+        self.require_history_after(seq)?;
         if seq >= self.position() && self.is_available() {
             return Ok(Feed { items: Vec::new(), reached: seq });
         }
         let mut reader = self.unsynced_reader().await?;
+        self.require_history_after(seq)?;
         let limit = PageRequest::first(limit).size();
         let list = account.map_or(List::All, |account| List::Terms(reader.party_terms(account, None)));
         let seqs = reader.read(&list, &(seq.saturating_add(1)..reader.head + 1), Order::Oldest, limit).await?;
@@ -103,6 +109,13 @@ impl Index {
         let reached = items.last().filter(|_| is_cut_short).map_or(reader.head.max(seq), |last| last.seq);
         let filter = Filter { account: account.copied(), ..Filter::default() };
         items.retain(|settled| filter.admits(&settled.entry));
+        // Postings may have been deleted under the read.
+        self.require_history_after(seq)?;
         Ok(Feed { items, reached })
+    }
+
+    fn require_history_after(&self, seq: u64) -> Result<()> {
+        let start = self.history_start();
+        if seq < start.seq { Err(Error::Pruned(start)) } else { Ok(()) }
     }
 }

@@ -6,9 +6,9 @@ mod messages;
 mod statistics;
 mod walk;
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
-use fastset_protocol::Address;
+use fastset_protocol::{Address, Digest};
 use fastset_setl::Effect;
 use fastset_validator::Entry;
 
@@ -19,13 +19,14 @@ pub use self::{
     statistics::{Activity, MAX_BUCKETS, Resolution, Totals},
 };
 use crate::{
-    Index, Log,
+    HistoryStart, Index, Log,
     database::{Session, Sql, sql},
     error::{Error, Result},
     follower::{blocking, size_bytes},
-    index::Progress,
+    index::{Progress, Shared},
     page::MAX_PAGE_BYTES,
     postings::Hasher,
+    write::Stage,
 };
 
 /// Counting stops here.
@@ -85,14 +86,18 @@ impl Count {
     }
 }
 
-/// One query's view: a connection, and the last sequence number that it may show.
+/// One query's view: a connection, and the sequence numbers that it may show.
 ///
-/// Its statements need no transaction. Rows up to `head` never change, and a merge moves postings atomically.
+/// Its statements need no transaction. Rows up to `head` never change, and a merge moves postings atomically. Rows are
+/// deleted only once the history's start has passed them.
 struct Reader {
+    shared: Arc<Shared>,
+    start: HistoryStart,
+    seeding: Option<Stage>,
     session: Session,
     head: u64,
     hasher: Hasher,
-    /// A snapshot that holds every message up to `head`.
+    /// A snapshot that has settled every message up to `head`.
     log: Arc<dyn Log>,
     /// The size of the entries loaded so far.
     loaded_bytes: usize,
@@ -105,22 +110,37 @@ impl Index {
         self.unsynced_reader().await
     }
 
+    /// The same, for a list that is complete only once this stage of seeding is over.
+    async fn seeded_reader(&self, stage: Stage) -> Result<Reader> {
+        let reader = self.reader().await?;
+        if reader.seeding.is_some_and(|current| current <= stage) { Err(Error::Seeding) } else { Ok(reader) }
+    }
+
     async fn unsynced_reader(&self) -> Result<Reader> {
-        let Progress { failure, hasher, .. } = self.shared.progress.borrow().clone();
+        let Progress { failure, hasher, seeding, .. } = self.shared.progress.borrow().clone();
         failure.map_or(Ok(()), Err)?;
         let head = self.position();
         let session = self.shared.database.session().await?;
-        let log = self.shared.follower.snapshot().into();
-        Ok(Reader { session, head, hasher, log, loaded_bytes: 0 })
+        let log: Arc<dyn Log> = self.shared.follower.snapshot().into();
+        self.shared.note_log_start(&*log)?;
+        let start = self.shared.start();
+        Ok(Reader { shared: self.shared.clone(), start, seeding, session, head, hasher, log, loaded_bytes: 0 })
     }
 }
 
 impl Reader {
+    /// The sequence numbers that may be shown.
+    fn shown(&self) -> Range<u64> {
+        self.start.seq.min(self.head) + 1..self.head + 1
+    }
+
     fn has_room(&self) -> bool {
         self.loaded_bytes < MAX_PAGE_BYTES
     }
 
     /// Loads messages in the order given, until the page has no more room. The first is loaded whatever its size.
+    ///
+    /// It fails with [`Error::Pruned`] at a message that the follower has just pruned, and the start is then past that.
     async fn load(&mut self, seqs: &[u64]) -> Result<Vec<Settled>> {
         if seqs.is_empty() {
             return Ok(Vec::new());
@@ -129,19 +149,20 @@ impl Reader {
         let mut rows =
             self.session.among(query, seqs, |row| Ok((row.number(0)?, row.digest(1)?, row.number(2)?))).await?;
         rows.sort_unstable();
-        let (log, seqs, is_shared) = (self.log.clone(), seqs.to_vec(), self.session.is_shared());
+        let log = self.log.clone();
+        let seqs = seqs.to_vec();
+        let shared = self.shared.clone();
         let mut loaded_bytes = self.loaded_bytes;
         let loading = blocking(move || {
             let mut loaded = Vec::with_capacity(seqs.len());
             for seq in seqs {
-                // Only a database that was replaced under a running gateway can lack a row. The writer mends that.
-                let (_, id, time_ms) = rows[rows.binary_search_by_key(&seq, |row| row.0).map_err(|_| Error::Behind)?];
-                let position = if is_shared { log.position_of(&id)?.ok_or(Error::Behind)? } else { seq - 1 };
-                let entry = log.entry(position)?.filter(|entry| entry.id == id).ok_or_else(|| {
-                    Error::damaged(format!(
-                        "message {seq} is not in the follower's log; delete the index to rebuild it"
-                    ))
-                })?;
+                let Ok(place) = rows.binary_search_by_key(&seq, |row| row.0) else {
+                    // Or the database was replaced under a running gateway. The writer mends that.
+                    let start = shared.start();
+                    return Err(if seq <= start.seq { Error::Pruned(start) } else { Error::Behind });
+                };
+                let (_, id, time_ms) = rows[place];
+                let entry = find_entry(&shared, &*log, seq, &id, time_ms)?;
                 loaded_bytes += size_bytes(&entry);
                 loaded.push(Settled { seq, time_ms, entry });
                 if loaded_bytes >= MAX_PAGE_BYTES {
@@ -157,5 +178,26 @@ impl Reader {
 
     async fn count(&mut self, rows: Sql) -> Result<u64> {
         self.session.number(sql!("SELECT count(*) FROM (").then(rows).push(") AS counted")).await
+    }
+}
+
+/// The follower's record of an indexed message.
+fn find_entry(shared: &Shared, log: &dyn Log, seq: u64, id: &Digest, time_ms: u64) -> Result<Entry> {
+    let is_shared = shared.database.is_shared();
+    let position = if is_shared { log.position_of(id)? } else { Some(seq - 1) };
+    let entry = position.map(|position| log.entry(position)).transpose()?.flatten();
+    if let Some(entry) = entry.filter(|entry| entry.id == *id) {
+        return Ok(entry);
+    }
+    match (is_shared, log.start()?.position > 0) {
+        (true, true) => {
+            shared.raise_start(HistoryStart { seq, time_ms });
+            Err(Error::Pruned(shared.start()))
+        }
+        // The database was replaced, or a snapshot was installed, a moment ago. The writer mends both.
+        (true, false) | (false, true) => Err(Error::Behind),
+        (false, false) => {
+            Err(Error::damaged(format!("message {seq} is not in the follower's log; delete the index to rebuild it")))
+        }
     }
 }

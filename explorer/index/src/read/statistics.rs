@@ -12,12 +12,16 @@ use crate::{
 /// How many buckets of each width are kept.
 pub const MAX_BUCKETS: usize = 360;
 
-/// Counts over the whole history.
+/// Counts over the whole history. Those of effects and votes cover only the `indexed` messages.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Totals {
     /// Skipped ones included.
     pub messages: u64,
+    /// How many of them the index has seen, pruned ones included. It has not seen those of a snapshot.
+    pub indexed: u64,
+    /// Whether the counts of accounts, contracts, instances and templates are still short, as they are being seeded.
+    pub is_seeding: bool,
     pub skipped: u64,
     pub transfers: u64,
     pub calls: u64,
@@ -64,10 +68,14 @@ pub struct Activity {
 
 impl Index {
     pub async fn totals(&self) -> Result<Totals> {
-        let counters = Counters::load(&mut self.reader().await?.session).await?;
+        let mut reader = self.reader().await?;
+        let counters = Counters::load(&mut reader.session).await?;
+        let indexed = counters.get(Counter::Messages).saturating_sub(counters.get(Counter::Unused));
         let validators = 0..self.shared.follower.network().committee().size();
         Ok(Totals {
-            messages: counters.get(Counter::Messages),
+            messages: if reader.start.is_whole() { indexed } else { reader.log.height()? },
+            indexed,
+            is_seeding: reader.seeding.is_some(),
             skipped: counters.get(Counter::Effects(MessageKind::Skipped)),
             transfers: counters.get(Counter::Effects(MessageKind::Transfer)),
             calls: counters.get(Counter::Effects(MessageKind::Call)),

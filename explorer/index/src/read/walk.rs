@@ -11,7 +11,7 @@ use super::{Reader, Settled};
 use crate::{
     Cursor, Direction, Filter, MessageKind, Page, PageRequest,
     database::sql,
-    error::Result,
+    error::{Error, Result},
     postings::{self, Order, Role},
 };
 
@@ -23,6 +23,8 @@ const MAX_SCANNED: usize = 3000;
 const MAX_REJECTED: usize = 256;
 /// The fewest messages loaded at a time once some have been rejected.
 const MIN_RELOAD: usize = 32;
+/// A page is begun again if pruning overtakes it, up to this many times.
+const MAX_WALKS: usize = 3;
 
 /// A list of sequence numbers.
 pub(super) enum List {
@@ -63,6 +65,12 @@ impl Reader {
     ) -> Result<Vec<u64>> {
         let mut seqs = Vec::new();
         match list {
+            // Another gateway may have left numbers unused.
+            List::All if self.session.is_shared() => {
+                let query = sql!("SELECT seq FROM messages WHERE seq >= ? AND seq < ?", range.start, range.end);
+                let query = query.push(if order == Order::Newest { " ORDER BY seq DESC" } else { " ORDER BY seq" });
+                seqs = self.session.numbers(query.then(sql!(" LIMIT ?", limit))).await?;
+            }
             List::All if order == Order::Newest => seqs.extend(range.clone().rev().take(limit)),
             List::All => seqs.extend(range.clone().take(limit)),
             List::Kind(kind) => {
@@ -96,6 +104,22 @@ impl Reader {
         filter: &Filter,
         page: PageRequest,
         select: impl Fn(Settled) -> Vec<(u32, T)>,
+    ) -> Result<Page<T>> {
+        for _ in 0..MAX_WALKS {
+            match self.walk_once(filter, page, &select).await {
+                Err(Error::Pruned(start)) if start.seq > self.start.seq => self.start = start,
+                outcome => return outcome,
+            }
+            self.loaded_bytes = 0;
+        }
+        Err(Error::Behind)
+    }
+
+    async fn walk_once<T>(
+        &mut self,
+        filter: &Filter,
+        page: PageRequest,
+        select: &impl Fn(Settled) -> Vec<(u32, T)>,
     ) -> Result<Page<T>> {
         let lists = self.lists(filter);
         let mut range = self.range(filter, page.cursor).await?;
@@ -138,11 +162,16 @@ impl Reader {
         if lists.is_empty() { vec![List::All] } else { lists }
     }
 
-    /// The sequence numbers that the cursor and the filter's times leave.
+    /// The sequence numbers that the cursor and the filter's times leave. It fails if they are all before the start.
     async fn range(&mut self, filter: &Filter, cursor: Option<Cursor>) -> Result<Range<u64>> {
-        let mut range = 1..self.head + 1;
+        let mut range = self.shown();
         if let Some(Cursor { number, part }) = cursor {
             range.end = range.end.min(number + u64::from(part > 0));
+        }
+        let is_cursor_early = cursor.is_some() && range.is_empty();
+        let is_time_early = filter.until_ms.is_some_and(|until_ms| until_ms <= self.start.time_ms);
+        if !self.start.is_whole() && (is_cursor_early || is_time_early) {
+            return Err(Error::Pruned(self.start));
         }
         if let Some(since_ms) = filter.since_ms {
             range.start = self.first_from(since_ms, &range).await?;
@@ -155,11 +184,15 @@ impl Reader {
 
     /// Bisects `range` for the first message at or after a time. That spares every commit an index on time.
     async fn first_from(&mut self, time_ms: u64, range: &Range<u64>) -> Result<u64> {
+        // A number may be unused, so each step goes by the first message from the middle on.
         let query = "WITH RECURSIVE bounds (low, high) AS (
                 SELECT ?, ?
                 UNION ALL
-                SELECT CASE WHEN time_ms < ? THEN seq + 1 ELSE low END, CASE WHEN time_ms < ? THEN high ELSE seq END
-                FROM bounds JOIN messages ON seq = (low + high) / 2 WHERE low < high
+                SELECT CASE WHEN time_ms < ? THEN (low + high) / 2 + 1 ELSE low END,
+                       CASE WHEN time_ms < ? THEN high ELSE (low + high) / 2 END
+                FROM bounds LEFT JOIN messages
+                    ON seq = (SELECT min(seq) FROM messages AS later WHERE later.seq >= (low + high) / 2)
+                WHERE low < high
             ) SELECT max(low) FROM bounds";
         self.session.number(sql!(query, range.start, range.end, time_ms, time_ms)).await
     }

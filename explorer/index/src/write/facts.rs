@@ -160,7 +160,13 @@ fn writes_key(effect: &Effect, account: &Address) -> bool {
 }
 
 impl Created {
-    fn new(address: Address, creator: Address, of: Option<Address>, name: Option<&str>, log: &dyn Log) -> Result<Self> {
+    pub(super) fn new(
+        address: Address,
+        creator: Address,
+        of: Option<Address>,
+        name: Option<&str>,
+        log: &dyn Log,
+    ) -> Result<Self> {
         let token = if address.kind() == Kind::Contract { log.token(&address)? } else { None };
         let name = token.as_ref().and_then(|token| token.name.as_deref()).or(name);
         let name = name.map(|name| name.trim().chars().take(MAX_NAME_CHARACTERS).collect());

@@ -8,27 +8,33 @@
 mod activity;
 mod bookmark;
 mod facts;
+mod gap;
+mod held;
 mod known;
 mod rows;
+mod seed;
 
 use std::{sync::Arc, time::Duration};
 
+use fastset_validator::LogStart;
 use tokio::{
     sync::watch,
     time::{Instant, sleep, sleep_until},
 };
 
+pub(crate) use self::seed::{Seed, Stage};
 use self::{
     bookmark::Bookmark,
     facts::{Batch, Tokens},
     known::Known,
 };
 use crate::{
-    Location,
+    HistoryStart, Location, Log,
     counters::{Counter, Counters},
     database::{Session, Store, sql},
     error::{Error, Result},
     follower::blocking,
+    histories,
     index::{self, Progress, Shared},
     postings::Hasher,
     queue::finish_flights,
@@ -39,8 +45,6 @@ const MAX_COMMIT_GAP: Duration = Duration::from_millis(200);
 /// For streams, the writer rests this many times as long as its last commit took.
 const REST_FOR_STREAMS: u32 = 9;
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// The most rows of other gateways that are compared with the follower at a time.
-const MAX_HELD_STEP: usize = 4096;
 /// How soon to look again for a message that another gateway has indexed and the follower lacks.
 const HELD_PAUSE: Duration = Duration::from_millis(5);
 
@@ -84,6 +88,10 @@ pub(crate) struct Writer {
     hasher: Hasher,
     bookmark: Bookmark,
     head: u64,
+    /// The start of the follower's log when it was last found to have no gap.
+    log_start: LogStart,
+    seed: Option<Seed>,
+    next_seed_at: Instant,
     known: Known,
     tokens: Tokens,
     last_commit_at: Instant,
@@ -99,6 +107,7 @@ impl Writer {
         }
         database.migrate(Store::Index, network.id()).await?;
         let mut transaction = database.transaction(Store::Index).await?;
+        histories::create(&mut transaction).await?;
         let mut bookmark = Bookmark::find(&mut transaction, &location, shared.follower.snapshot()).await?;
         let mut counters = Counters::load(&mut transaction).await?;
         let is_new = counters.get(Counter::Salt) == 0;
@@ -111,12 +120,33 @@ impl Writer {
             rows::add_genesis(&mut transaction, &mut counters, &mut known, hasher, network.genesis()).await?;
         }
         let head = counters.get(Counter::Messages);
-        bookmark.note_head(head);
+        let (start, seed) = histories::load(&mut transaction, bookmark.name).await?;
+        let pruned = HistoryStart { seq: counters.get(Counter::Pruned), time_ms: counters.get(Counter::PrunedTimeMs) };
+        let start = start.or_later(pruned);
+        histories::save_start(&mut transaction, bookmark.name, start).await?;
+        let is_level = !database.is_shared() || held::is_level(&counters, bookmark.position);
+        bookmark.held = if is_level { head } else { bookmark.held.max(start.seq) };
         counters.save(&mut transaction).await?;
         transaction.commit().await?;
 
-        let (tokens, last_commit_at, last_commit_took) = (Tokens::default(), Instant::now(), Duration::ZERO);
-        Ok(Self { shared, location, tuning, hasher, bookmark, head, known, tokens, last_commit_at, last_commit_took })
+        shared.start.send_replace(start);
+        // The first step looks for a gap, whether or not anything has settled.
+        shared.wanted.notify_one();
+        Ok(Self {
+            shared,
+            location,
+            tuning,
+            hasher,
+            bookmark,
+            head,
+            log_start: LogStart::default(),
+            seed,
+            next_seed_at: Instant::now(),
+            known,
+            tokens: Tokens::default(),
+            last_commit_at: Instant::now(),
+            last_commit_took: Duration::ZERO,
+        })
     }
 
     pub(crate) async fn run(mut self, mut stopped: watch::Receiver<bool>) {
@@ -174,6 +204,7 @@ impl Writer {
             () = self.shared.wanted.notified() => {}
             // Nothing says when another gateway writes, or when the database goes away.
             () = sleep(MAX_COMMIT_GAP), if is_shared => {}
+            () = sleep_until(self.next_seed_at), if self.seed.is_some() => {}
         }
         if held < self.head && *height.borrow() <= position {
             tokio::time::timeout(HELD_PAUSE, reach(height, position + 1)).await.ok();
@@ -181,10 +212,12 @@ impl Writer {
     }
 
     async fn step(&mut self) -> Result<()> {
-        let height = self.shared.follower.snapshot().height()?;
+        let log: Arc<dyn Log> = self.shared.follower.snapshot().into();
+        self.mind_gap(&log).await?;
+        let height = log.height()?;
         if height > self.bookmark.position {
             let started = Instant::now();
-            let batch = self.gather().await?;
+            let batch = self.gather(log.clone()).await?;
             let is_cut_short = self.bookmark.position + (batch.messages.len() as u64) < height;
             self.commit(batch).await?;
             self.last_commit_took = started.elapsed();
@@ -200,11 +233,18 @@ impl Writer {
         }
         self.advance_held().await?;
         self.publish();
+        if let Some(seed) = self.seed
+            && self.bookmark.position == height
+            && self.next_seed_at <= Instant::now()
+        {
+            self.seed_page(log, seed).await?;
+            self.publish();
+        }
         Ok(())
     }
 
-    async fn gather(&mut self) -> Result<Batch> {
-        let (log, mut tokens) = (self.shared.follower.snapshot(), std::mem::take(&mut self.tokens));
+    async fn gather(&mut self, log: Arc<dyn Log>) -> Result<Batch> {
+        let mut tokens = std::mem::take(&mut self.tokens);
         let (from, limit, hasher) = (self.bookmark.position, self.tuning.batch_messages, self.hasher);
         let gathered = blocking(move || Ok((Batch::gather(&*log, from, limit, hasher, &mut tokens)?, tokens)));
         let (batch, tokens) = gathered.await?;
@@ -214,17 +254,21 @@ impl Writer {
 
     async fn commit(&mut self, batch: Batch) -> Result<()> {
         let mut transaction = self.shared.database.transaction(Store::Index).await?;
+        let from = self.bookmark.position;
         self.bookmark.advance(&mut transaction, batch.messages.len() as u64, batch.mark).await?;
         let mut counters = Counters::load(&mut transaction).await?;
         let mut activity = activity::Buckets::default();
         batch.messages.iter().for_each(|message| activity.add_latency(message));
         let mut messages = batch.messages;
         if transaction.is_shared() {
+            let repeats = counters.get(Counter::RepeatsBelow).saturating_sub(from).min(messages.len() as u64);
+            messages.drain(..repeats as usize);
             keep_new(&mut transaction, &mut messages).await?;
             let lanes: Vec<_> = messages.iter().map(|message| (message.account, message.nonce + 1)).collect();
             finish_flights(&mut transaction, &lanes).await?;
         }
         let (before_ms, count) = (counters.get(Counter::TimeMs), messages.len() as u64);
+        let was_level = self.bookmark.held == counters.get(Counter::Messages);
         let mut rows = rows::Rows::new(&mut counters, self.hasher);
         for message in messages {
             activity.add_message(rows.add(message));
@@ -232,36 +276,21 @@ impl Writer {
         rows.write(&mut transaction, &mut self.known, &self.tuning).await?;
         activity.write(&mut transaction, before_ms..counters.get(Counter::TimeMs)).await?;
         self.head = counters.get(Counter::Messages);
+        if was_level || held::is_level(&counters, self.bookmark.position) {
+            self.bookmark.held = self.head;
+        }
         counters.save(&mut transaction).await?;
         transaction.commit().await?;
         metrics::counter!("fastset_index_messages_total").increment(count);
         Ok(())
     }
 
-    /// Finds how many of the index's first messages the follower holds.
-    async fn advance_held(&mut self) -> Result<()> {
-        self.bookmark.note_head(self.head);
-        while self.bookmark.held < self.head {
-            let query = "SELECT id FROM messages WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT ?";
-            let query = sql!(query, self.bookmark.held, self.head, MAX_HELD_STEP);
-            let ids = self.shared.database.session().await?.all(query, |row| row.digest(0)).await?;
-            let log = self.shared.follower.snapshot();
-            let held = blocking(move || {
-                let positions = ids.iter().map_while(|id| log.position_of(id).transpose());
-                positions.collect::<Result<Vec<_>>>().map(|positions| positions.len())
-            });
-            let held = held.await?;
-            self.bookmark.held += held as u64;
-            if held < MAX_HELD_STEP {
-                break;
-            }
-        }
-        Ok(())
-    }
-
     pub(crate) fn publish(&self) {
-        let Bookmark { position, held, .. } = self.bookmark;
-        let progress = Progress { position, head: self.head, held, hasher: self.hasher, failure: None };
+        let Bookmark { name, position, held, .. } = self.bookmark;
+        // The last indexed entry is kept too, as its mark shows that the log has no gap.
+        self.shared.follower.keep_log_from(position.saturating_sub(1));
+        let seeding = self.seed.map(|seed| seed.stage);
+        let progress = Progress { name, position, head: self.head, held, hasher: self.hasher, seeding, failure: None };
         // `newest` goes first, so that a reader who has waited for `progress` finds it no older.
         self.shared.newest.send_if_modified(|newest| std::mem::replace(newest, held) != held);
         self.shared.progress.send_replace(progress);

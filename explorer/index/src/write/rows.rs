@@ -5,6 +5,7 @@ use fastset_protocol::{Address, Genesis, Kind, MAX_VALIDATORS};
 use super::{
     facts::{Created, Facts},
     known::Known,
+    seed::Found,
 };
 use crate::{
     MessageKind, Tuning,
@@ -12,6 +13,7 @@ use crate::{
     database::{MAX_STATEMENT_ROWS, Session, Value},
     error::Result,
     postings::{self, Hasher, Role},
+    start::encode_place,
 };
 
 pub(super) struct Rows<'a> {
@@ -22,6 +24,8 @@ pub(super) struct Rows<'a> {
     counts: [u64; MessageKind::ALL.len()],
     votes: [u64; MAX_VALIDATORS],
     messages: Vec<[Value; 4]>,
+    /// The lane and nonce of each.
+    places: Vec<(Address, u64)>,
     postings: Vec<(u64, u64)>,
     /// By hash: each account that was met, and in which message.
     accounts: Vec<(i64, (Address, u64))>,
@@ -40,6 +44,7 @@ impl<'a> Rows<'a> {
             counts: Default::default(),
             votes: [0; MAX_VALIDATORS],
             messages: Vec::new(),
+            places: Vec::new(),
             postings: Vec::new(),
             accounts: Vec::new(),
             holdings: Vec::new(),
@@ -54,6 +59,7 @@ impl<'a> Rows<'a> {
         self.time_ms = self.time_ms.max(message.settled_at_ms);
         let (seq, hasher) = (self.seq, self.hasher);
         self.messages.push([seq.into(), message.id.into(), self.time_ms.into(), message.kinds.into()]);
+        self.places.push((message.account, message.nonce));
         for party in message.parties {
             self.postings.push((hasher.term(party.hash, Role::Party(party.direction)), seq));
             if party.account.kind() != Kind::Template {
@@ -72,6 +78,14 @@ impl<'a> Rows<'a> {
         self.time_ms
     }
 
+    /// Adds what was found in the state, under sequence number zero.
+    pub(super) fn add_seeded(&mut self, found: Found) {
+        let accounts = found.accounts.into_iter().filter(|account| account.kind() != Kind::Template);
+        self.accounts.extend(accounts.map(|account| (self.hasher.account(&account), (account, 0))));
+        self.holdings.extend(found.holdings.into_iter().map(|held| (held.hash, (held.account, held.contract))));
+        self.created.extend(found.created.into_iter().map(|created| (created, 0)));
+    }
+
     pub(super) async fn write(self, transaction: &mut Session, known: &mut Known, tuning: &Tuning) -> Result<()> {
         let Self { counters, hasher, mut postings, .. } = self;
         counters.set(Counter::Messages, self.seq);
@@ -82,7 +96,7 @@ impl<'a> Rows<'a> {
         for (validator, count) in self.votes.into_iter().enumerate().filter(|(_, count)| *count > 0) {
             counters.add(Counter::Votes(validator), count);
         }
-        transaction.insert("messages", self.messages, "").await?;
+        add_messages(transaction, self.messages, self.places).await?;
         add_accounts(transaction, counters, known, self.accounts).await?;
         add_creations(transaction, counters, self.created).await?;
 
@@ -115,6 +129,17 @@ pub(super) async fn add_genesis(
         known.write(transaction, counters).await?;
     }
     Ok(())
+}
+
+/// A shared index also keeps each message's place, by which a follower that lacks it can tell whether it has settled.
+async fn add_messages(transaction: &mut Session, rows: Vec<[Value; 4]>, places: Vec<(Address, u64)>) -> Result<()> {
+    if !transaction.is_shared() {
+        return transaction.insert("messages", rows, "").await.map(drop);
+    }
+    let with_place = |([seq, id, time_ms, kinds], (lane, nonce)): ([Value; 4], (Address, u64))| {
+        [seq, id, time_ms, kinds, encode_place(&lane, nonce).into()]
+    };
+    transaction.insert("messages", rows.into_iter().zip(places).map(with_place).collect(), "").await.map(drop)
 }
 
 async fn add_accounts(

@@ -1,11 +1,17 @@
 //! A follower whose log the test writes, and a seeded mix of messages for it.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use fastset_index::{Error, Follower, Log, Token};
 use fastset_protocol::{Address, Allocation, Digest, Genesis, Kind, Message, Network, SecretKey, Signature};
-use fastset_setl::{Effect, Operation, Value};
-use fastset_validator::Entry;
+use fastset_setl::{Effect, Operation, Provenance, Value};
+use fastset_validator::{Entry, LogStart};
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 use tokio::sync::watch;
@@ -54,13 +60,38 @@ pub fn created(address: Address, owner: Address, of: Option<Address>, name: &str
     Effect::Created { address, owner, of, name: Some(name.into()), proved: true, parallel: false }
 }
 
+/// Every message that has settled. Those before the start show only in the state.
+#[derive(Clone, Default)]
+struct Past {
+    entries: Vec<Entry>,
+    start: LogStart,
+}
+
+impl Past {
+    fn start_at(&mut self, position: usize) {
+        let time_ms = self.entries[..position].iter().map(|entry| entry.settled_at_ms).max().unwrap_or(0);
+        self.start = LogStart { position: position as u64, time_ms };
+    }
+
+    fn log(&self) -> &[Entry] {
+        &self.entries[self.start.position as usize..]
+    }
+
+    fn effects(&self) -> impl Iterator<Item = &Effect> {
+        self.entries.iter().flat_map(|entry| &entry.effects)
+    }
+}
+
 #[derive(Clone)]
 pub struct TestFollower {
     network: Network,
-    entries: Arc<Mutex<Arc<Vec<Entry>>>>,
+    past: Arc<Mutex<Arc<Past>>>,
     height: watch::Sender<u64>,
+    kept_from: Arc<AtomicU64>,
     /// Every snapshot takes this lock before it reads one entry.
     pub gate: Arc<tokio::sync::Mutex<()>>,
+    /// How many more pages of accounts can be read. After those, each seems to have been read already.
+    pub account_pages: Arc<AtomicU64>,
 }
 
 impl TestFollower {
@@ -70,18 +101,49 @@ impl TestFollower {
         follower
     }
 
+    /// One that has settled `entries`, and lacks the first `start` of them.
+    pub fn late(entries: &[Entry], start: usize) -> Self {
+        let follower = Self::of(network(0));
+        follower.install(&entries[..start], &entries[start..]);
+        follower
+    }
+
     pub fn of(network: Network) -> Self {
-        Self { network, entries: Arc::default(), height: watch::Sender::new(0), gate: Arc::default() }
+        Self {
+            network,
+            past: Arc::default(),
+            height: watch::Sender::new(0),
+            kept_from: Arc::default(),
+            gate: Arc::default(),
+            account_pages: Arc::new(u64::MAX.into()),
+        }
     }
 
     pub fn settle(&self, new: &[Entry]) {
-        let mut entries = self.entries.lock().unwrap();
-        let entries = Arc::make_mut(&mut entries);
-        for mut entry in new.iter().cloned() {
-            entry.position = entries.len() as u64;
-            entries.push(entry);
-        }
-        self.height.send_replace(entries.len() as u64);
+        self.change(|past| past.entries.extend_from_slice(new));
+    }
+
+    /// Replaces all that it has with a snapshot of these messages, and then its own.
+    pub fn install(&self, snapshot: &[Entry], own: &[Entry]) {
+        self.change(|past| {
+            past.entries = [snapshot, own].concat();
+            past.start_at(snapshot.len());
+        });
+    }
+
+    /// Prunes the log up to a position, as far as the index lets it, and tells how far that was.
+    pub fn prune(&self, position: usize) -> usize {
+        let position = position.min(self.kept_from.load(Ordering::SeqCst) as usize);
+        self.change(|past| past.start_at(position));
+        position
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Past)) {
+        let mut past = self.past.lock().unwrap();
+        let past = Arc::make_mut(&mut past);
+        change(past);
+        past.entries.iter_mut().zip(0..).for_each(|(entry, position)| entry.position = position);
+        self.height.send_replace(past.entries.len() as u64);
     }
 }
 
@@ -95,36 +157,94 @@ impl Follower for TestFollower {
     }
 
     fn snapshot(&self) -> Box<dyn Log> {
-        Box::new(Snapshot(self.entries.lock().unwrap().clone(), self.gate.clone()))
+        Box::new(Snapshot { past: self.past.lock().unwrap().clone(), follower: self.clone() })
+    }
+
+    fn keep_log_from(&self, position: u64) {
+        self.kept_from.store(position, Ordering::SeqCst);
     }
 }
 
-struct Snapshot(Arc<Vec<Entry>>, Arc<tokio::sync::Mutex<()>>);
+struct Snapshot {
+    past: Arc<Past>,
+    follower: TestFollower,
+}
+
+fn page(all: impl Iterator<Item = Address>, after: Option<&Address>, limit: usize) -> Vec<Address> {
+    let sorted: BTreeSet<_> = all.filter(|address| Some(address) > after).collect();
+    sorted.into_iter().take(limit).collect()
+}
 
 impl Log for Snapshot {
     fn height(&self) -> Result<u64, Error> {
-        Ok(self.0.len() as u64)
+        Ok(self.past.entries.len() as u64)
+    }
+
+    fn start(&self) -> Result<LogStart, Error> {
+        Ok(self.past.start)
     }
 
     fn entry(&self, position: u64) -> Result<Option<Entry>, Error> {
-        drop(self.1.blocking_lock());
-        Ok(self.0.get(position as usize).cloned())
+        drop(self.follower.gate.blocking_lock());
+        Ok(self.entries(position, 1)?.pop())
     }
 
     fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>, Error> {
-        Ok(self.0.iter().skip(from as usize).take(limit.min(100)).cloned().collect())
+        let Some(skipped) = from.checked_sub(self.past.start.position) else { return Ok(Vec::new()) };
+        Ok(self.past.log().iter().skip(skipped as usize).take(limit.min(100)).cloned().collect())
     }
 
     fn position_of(&self, id: &Digest) -> Result<Option<u64>, Error> {
-        Ok(self.0.iter().position(|entry| entry.id == *id).map(|position| position as u64))
+        Ok(self.past.log().iter().find(|entry| entry.id == *id).map(|entry| entry.position))
     }
 
     fn balance(&self, account: &Address) -> Result<u128, Error> {
-        Ok(balance(&self.0, account))
+        Ok(balance(&self.past.entries, account))
     }
 
     fn token(&self, contract: &Address) -> Result<Option<Token>, Error> {
         Ok(is_token(contract).then(|| Token { name: Some(format!("Gold {}", contract.body()[31])) }))
+    }
+
+    fn nonce(&self, lane: &Address) -> Result<u64, Error> {
+        let sent = self.past.entries.iter().filter(|entry| entry.message.account == *lane);
+        Ok(sent.map(|entry| entry.message.nonce + 1).max().unwrap_or(0))
+    }
+
+    fn accounts(&self, after: Option<&Address>, limit: usize) -> Result<Vec<Address>, Error> {
+        let pages = &self.follower.account_pages;
+        if pages.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1)).is_err() {
+            return Ok(vec![after.copied().unwrap_or(user(0))]);
+        }
+        let users = self.past.effects().flat_map(Effect::touched).filter(|account| account.kind() == Kind::User);
+        Ok(page(users, after, limit))
+    }
+
+    fn holders(&self, token: &Address, after: Option<&Address>, limit: usize) -> Result<Vec<Address>, Error> {
+        let holder = |effect: &Effect| match effect {
+            Effect::Wrote { account, field, keys, .. } if account == token && field == "balance" => {
+                keys[0].as_address()
+            }
+            _ => None,
+        };
+        Ok(page(self.past.effects().filter_map(holder), after, limit))
+    }
+
+    fn next_with_code(&self, after: Option<&Address>) -> Result<Option<Address>, Error> {
+        Ok(page(self.past.effects().filter_map(Effect::created), after, 1).pop())
+    }
+
+    fn provenance(&self, wanted: &Address) -> Result<Option<Provenance>, Error> {
+        Ok(self.past.effects().find_map(|effect| match effect {
+            Effect::Created { address, owner, of, name, .. } if address == wanted => {
+                let mut provenance = Provenance::default();
+                provenance.owner = (address.kind() != Kind::Template).then_some(*owner);
+                provenance.of = *of;
+                provenance.name = name.clone();
+                Some(provenance)
+            }
+            _ => None,
+        }))
     }
 }
 

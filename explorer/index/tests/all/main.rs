@@ -19,6 +19,7 @@ macro_rules! on_both_databases {
 }
 
 mod follower;
+mod late;
 mod lists;
 mod place;
 mod postgres;

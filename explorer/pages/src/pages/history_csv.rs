@@ -1,4 +1,4 @@
-//! An account's whole history as CSV, streamed from the index a batch at a time.
+//! An account's history as CSV, streamed from the index a batch at a time.
 
 use axum::{
     body::Body,
@@ -6,7 +6,7 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use fastset_index::{MAX_PAGE_ITEMS, Settled};
+use fastset_index::{HistoryStart, MAX_PAGE_ITEMS, PageRequest, Settled};
 use fastset_protocol::{Address, text::visible};
 use fastset_setl::{Effect, Operation, summarize};
 use futures_util::stream;
@@ -34,9 +34,12 @@ pub(crate) async fn download(State(site): State<Site>, Path(address): Path<Strin
     let busy = |_| Failure::busy("As many exports are running as this gateway allows. Try again in a moment.");
     let turn = site.exports.clone().try_acquire_owned().map_err(busy)?;
     let last = site.index.sync().await?;
+    // Tokens would be left out while their list is being filled, so that is found out before the answer starts.
+    site.index.holdings(&account, PageRequest::first(1)).await?;
     let opening = site.proxy.network().genesis().balances.iter().find(|entry| entry.address == account);
-    let balance = Some(opening.map_or(0, |entry| entry.amount));
-    let export = Export { site, account, reached: None, last, balance, _turn: turn };
+    let start = site.index.history_start();
+    let balance = start.is_whole().then(|| opening.map_or(0, |entry| entry.amount));
+    let export = Export { site, account, start, reached: None, last, balance, _turn: turn };
     // A fault breaks the connection, so a file that was cut short is never taken for a whole one.
     let chunks = stream::try_unfold(export, Export::next);
     let headers = [
@@ -50,11 +53,13 @@ pub(crate) async fn download(State(site): State<Site>, Path(address): Path<Strin
 struct Export {
     site: Site,
     account: Address,
+    start: HistoryStart,
     /// How far the index has been read, once the header has been sent.
     reached: Option<u64>,
     /// The newest message when the export began. Without an end, a busy account's export would never finish.
     last: u64,
-    /// The native balance after the rows so far. It is lost if the index's order ever takes it below zero.
+    /// The native balance after the rows so far. It is not known if the history starts late, and is lost if the
+    /// index's order ever takes it below zero.
     balance: Option<u128>,
     _turn: OwnedSemaphorePermit,
 }
@@ -65,7 +70,7 @@ type Movement = [String; 7];
 impl Export {
     async fn next(mut self) -> Result<Option<(Vec<u8>, Self)>, Fault> {
         let Some(reached) = self.reached else {
-            return Ok(Some((HEADER.into(), Self { reached: Some(0), ..self })));
+            return Ok(Some((self.head().into(), Self { reached: Some(self.start.seq), ..self })));
         };
         if reached >= self.last {
             return Ok(None);
@@ -85,6 +90,15 @@ impl Export {
             writer.into_inner().map_err(|error| error.into_error())?,
             Self { reached: Some(batch.reached), ..self },
         )))
+    }
+
+    /// The names of the columns, and then a row that says where a late history starts.
+    fn head(&self) -> String {
+        if self.start.is_whole() {
+            return HEADER.to_owned();
+        }
+        let words = "History on this gateway starts here. Earlier messages are not in this file.";
+        format!("{HEADER}{},,,,,history_starts,,,,,,,{words}\r\n", iso(self.start.time_ms))
     }
 
     /// A row for each time that the message moved the account's money or tokens, or one row if it never did.

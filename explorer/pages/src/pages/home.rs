@@ -11,6 +11,7 @@ use crate::{
     feed,
     format::{compact, counted, grouped, now_ms, utc},
     frame::Page,
+    history,
     html::{Html, html, join, nothing, shorten, text},
     names::Names,
     params::Params,
@@ -61,6 +62,7 @@ pub(crate) async fn page(State(site): State<Site>, params: Params) -> Result<Pag
     let health = card("Validators", link("/validators", "Details →"), validators::health(&site, &totals));
     let parts = [
         heading("Every message, as it settles", lead, join([tabs("/", "span", &SPANS, chosen), live_button()])),
+        history::notice(&site, &what_is_counted(&totals)),
         live("stream", join([validators::alarm(&site), stream(&site, &waiting, &latest, &names)])),
         live("figures", figures(&totals, &recent)),
         live("charts", charts),
@@ -72,6 +74,15 @@ pub(crate) async fn page(State(site): State<Site>, params: Params) -> Result<Pag
         ),
     ];
     Ok(Page::new("Explorer", "", parts).live(None))
+}
+
+/// What the page's figures leave out, on a gateway whose history starts late.
+fn what_is_counted(totals: &Totals) -> String {
+    let lists = "Balances and contracts are whole, but earlier messages are not listed.";
+    match totals.messages.saturating_sub(totals.indexed) {
+        0 => lists.to_owned(),
+        unseen => format!("{lists} The charts and the count of claims leave out {}.", counted(unseen, "message")),
+    }
 }
 
 /// The mean latency of the buckets' messages.
@@ -90,13 +101,14 @@ fn figures(totals: &Totals, last_minute: &[Activity]) -> Html {
     const RATE_SECONDS: usize = 10;
     // The newest second is not over yet.
     let lately: u64 = last_minute.iter().rev().skip(1).take(RATE_SECONDS).map(|bucket| bucket.messages).sum();
+    let seeded = |count: u64| if totals.is_seeding { muted("counting…") } else { text(grouped(count)) };
     stats([
         ("Messages settled", text(grouped(totals.messages))),
         ("Per second, now", text(compact(lately as f64 / RATE_SECONDS as f64))),
         ("Time to settle", mean_latency_ms(last_minute).map_or_else(|| muted("–"), |mean| text(milliseconds(mean)))),
-        ("Accounts", text(grouped(totals.accounts))),
-        ("Contracts", text(grouped(totals.contracts))),
-        ("Claims", text(grouped(totals.claims))),
+        ("Accounts", seeded(totals.accounts)),
+        ("Contracts", seeded(totals.contracts)),
+        (if totals.indexed < totals.messages { "Claims seen here" } else { "Claims" }, text(grouped(totals.claims))),
     ])
 }
 
@@ -127,12 +139,14 @@ fn charts(span: &Span, buckets: &[Activity]) -> Html {
 }
 
 fn settled(site: &Site, latest: &[Settled], names: &Names) -> Html {
-    let advice = match site.settings.development {
+    let is_whole = history::start_ms(site).is_none();
+    let advice = match site.settings.development && is_whole {
         true => html! { {link("/playground", "Send the first payment")} " from the playground." },
         false => text("Messages appear here as soon as they settle."),
     };
     let rows = unless_empty(&latest[..latest.len().min(ROWS)], |latest| feed::settled(latest, names, None));
-    card("Just settled", link("/messages", "All messages →"), rows.unwrap_or_else(|| empty("Nothing yet", advice)))
+    let none = || empty(if is_whole { "Nothing yet" } else { "Nothing since history starts" }, advice);
+    card("Just settled", link("/messages", "All messages →"), rows.unwrap_or_else(none))
 }
 
 fn pending(site: &Site, waiting: &[Record]) -> Html {
@@ -193,7 +207,8 @@ fn stream(site: &Site, waiting: &[Record], latest: &[Settled], names: &Names) ->
     });
     let vacant = |words: &str| html! { <li><span class="tile plain vacant"><span>{words}</span></span></li> };
     let before = if waiting.is_empty() { vacant("Nothing waits") } else { join(before) };
-    let after = if latest.is_empty() { vacant("Nothing yet") } else { join(after) };
+    let none = if history::start_ms(site).is_none() { "Nothing yet" } else { "Nothing lately" };
+    let after = if latest.is_empty() { vacant(none) } else { join(after) };
     html! {
         <div class="stream">
             <div class="before"><h2>"Waiting"</h2><ul>{before}</ul></div>

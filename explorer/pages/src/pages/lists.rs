@@ -9,6 +9,7 @@ use crate::{
     feed::{self, Row},
     format::grouped,
     frame::Page,
+    history,
     html::{Html, html, join, maybe, nothing, text},
     names::Names,
     params::Params,
@@ -17,6 +18,8 @@ use crate::{
 };
 
 const DAY_MS: u64 = 24 * 60 * 60 * 1000;
+/// Stands for a time or a message that is before the history's start.
+pub(crate) const BEFORE_HISTORY: &str = "before history starts";
 const MAX_CLAIM_CHARS: usize = 240;
 
 /// A list's page. Only its first page is live, as later ones do not change.
@@ -60,7 +63,8 @@ pub(crate) async fn history(
     let found = site.index.messages(&filter, params.page()?).await?;
     let names = feed::names_in(site, &found.items, filter.account.as_ref()).await?;
     let rows = unless_empty(&found.items, |items| feed::settled(items, &names, filter.account.as_ref()));
-    let none = no_match(params, "No messages yet", "They appear here as soon as they settle.");
+    let title = if history::start_ms(site).is_some() { "No messages since history starts" } else { "No messages yet" };
+    let none = no_match(params, title, "They appear here as soon as they settle.");
 
     let kinds = [
         ("", "Any"),
@@ -83,8 +87,13 @@ pub(crate) async fn history(
 }
 
 pub(crate) async fn messages(State(site): State<Site>, params: Params) -> Result<Page, Failure> {
-    let history = history(&site, &params, None, nothing()).await?;
-    Ok(list_page("Messages", "Every message that has settled.", "/messages", &params, [history, nothing()]))
+    let list = history(&site, &params, None, nothing()).await?;
+    let notice = history::notice(&site, "Messages that settled earlier are not listed. An archive gateway has them.");
+    let lead = match history::start_ms(&site) {
+        Some(_) => "Every message that has settled since this gateway’s history starts.",
+        None => "Every message that has settled.",
+    };
+    Ok(list_page("Messages", lead, "/messages", &params, [notice, list]))
 }
 
 pub(crate) async fn accounts(State(site): State<Site>, params: Params) -> Result<Page, Failure> {
@@ -96,7 +105,11 @@ pub(crate) async fn accounts(State(site): State<Site>, params: Params) -> Result
     let (ledger, mut rows) = (site.proxy.ledger(), Vec::new());
     for seen in &found.items {
         let account = ledger.account(&seen.address)?;
-        let since = if seen.seq == 0 { text("genesis") } else { ago(seen.time_ms) };
+        let since = match seen.time_ms {
+            _ if seen.is_from_genesis => text("genesis"),
+            0 => muted(BEFORE_HISTORY),
+            time_ms => ago(time_ms),
+        };
         let kind = text(seen.address.kind().as_str());
         rows.push([names.link(&seen.address), kind, amount(account.balance), text(grouped(account.nonce)), since]);
     }
@@ -104,8 +117,16 @@ pub(crate) async fn accounts(State(site): State<Site>, params: Params) -> Result
     let rows = (!rows.is_empty()).then(|| table(columns, rows));
     let none = empty("None yet", text("An account appears here when a message first touches it."));
     let list = live("accounts", card("Newest first", nothing(), paged(&params, rows, found.next, none)));
+    let notice =
+        history::notice(&site, "Older accounts are listed too, if they have a balance, a nonce, code or tokens.");
     let lead = "Every account that a settled message has touched.";
-    Ok(list_page("Accounts", lead, "/accounts", &params, [tabs("/accounts", "view", &views, view), list]))
+    Ok(list_page(
+        "Accounts",
+        lead,
+        "/accounts",
+        &params,
+        [join([notice, tabs("/accounts", "view", &views, view)]), list],
+    ))
 }
 
 /// Contracts, instances or templates. A template's creator is only the first who sent it.
@@ -115,9 +136,9 @@ pub(crate) fn creation_table(creations: &[Creation]) -> Html {
         [
             join([named_address(&creation.address, creation.name.as_deref()), maybe(token)]),
             text(creation.address.kind().as_str()),
-            address(&creation.creator),
-            message_link(&creation.id),
-            ago(creation.time_ms),
+            if creation.creator == Address::ZERO { muted("not known") } else { address(&creation.creator) },
+            if creation.has_message { message_link(&creation.id) } else { muted("–") },
+            if creation.has_message { ago(creation.time_ms) } else { muted(BEFORE_HISTORY) },
         ]
     };
     let columns = [Words("Name and address"), Words("Kind"), Words("Created by"), Words("In message"), Figure("When")];
@@ -142,8 +163,16 @@ pub(crate) async fn contracts(State(site): State<Site>, params: Params) -> Resul
     let filter = CreationFilter { tokens_only: view == "token", ..CreationFilter::new(kind) };
     let none = empty("None yet", html! { "The " {link("/playground", "playground")} " has examples to start from." });
     let list = live("contracts", card("Newest first", nothing(), creations(&site, &params, &filter, none).await?));
+    let notice =
+        history::notice(&site, "This list is complete, but what is older has no date, and may be in any order.");
     let lead = "Anyone may take any name, so go by the address.";
-    Ok(list_page("Contracts", lead, "/contracts", &params, [tabs("/contracts", "view", &views, view), list]))
+    Ok(list_page(
+        "Contracts",
+        lead,
+        "/contracts",
+        &params,
+        [join([notice, tabs("/contracts", "view", &views, view)]), list],
+    ))
 }
 
 fn claim_row<'a>(claim: &'a Claim, names: &Names) -> Row<'a> {
@@ -157,10 +186,13 @@ pub(crate) async fn claims(State(site): State<Site>, params: Params) -> Result<P
     let found = site.index.claims(&filter, params.page()?).await?;
     let names = Names::load(&site.index, found.items.iter().map(|claim| claim.issuer).collect()).await?;
     let rows = unless_empty(&found.items, |claims| feed::rows(claims.iter().map(|claim| claim_row(claim, &names))));
-    let none = no_match(&params, "No claims yet", "A message makes one with claim(…).");
+    let title = if history::start_ms(&site).is_some() { "No claims since history starts" } else { "No claims yet" };
+    let none = no_match(&params, title, "A message makes one with claim(…).");
     let rows = live_part("claims", paged(&params, rows, found.next, none));
     let list =
         card("Newest first", nothing(), join([filters(&params, [address_field(&params, "issuer", "Issuer")]), rows]));
     let lead = "Data that has settled for good. Anyone can claim anything, so a claim is worth what its issuer is.";
-    Ok(list_page("Claims", lead, "/claims", &params, [list, nothing()]))
+    let notice =
+        history::notice(&site, "Earlier claims are not listed. They are still settled, as isSettled(…) shows.");
+    Ok(list_page("Claims", lead, "/claims", &params, [notice, list]))
 }

@@ -9,6 +9,7 @@ use crate::{
     failure::Failure,
     format::{counted, duration, grouped},
     frame::Page,
+    history,
     html::{Html, html, join, maybe, nothing, text},
     parts::{Column::*, *},
     site::Site,
@@ -16,6 +17,7 @@ use crate::{
 
 /// A validator's height is as old as its last answer, so on a busy network a healthy one trails a little.
 const MAX_HEALTHY_LAG: u64 = 10_000;
+const SHARES_ARE_PARTIAL: &str = "The shares of votes count only the certificates that this gateway has seen.";
 
 /// A validator as this gateway sees it.
 struct Standing {
@@ -40,7 +42,7 @@ impl Standing {
     }
 
     fn share(&self, totals: &Totals) -> Html {
-        if totals.messages == 0 { muted("–") } else { share(self.votes as f64, totals.messages as f64) }
+        if totals.indexed == 0 { muted("–") } else { share(self.votes as f64, totals.indexed as f64) }
     }
 }
 
@@ -63,6 +65,9 @@ pub(super) fn alarm(site: &Site) -> Html {
         let words =
             "Two messages were certified for one nonce, so more validators are faulty than the network tolerates.";
         return note(Tone::Bad, "This gateway has halted", text(words));
+    }
+    if site.proxy.joining().is_some() {
+        return history::joining(site);
     }
     let words = format!("This gateway reaches {}, and a certificate takes {quorum}.", counted(up, "validator"));
     maybe((up < quorum).then(|| note(Tone::Bad, "Messages cannot settle now", text(words))))
@@ -105,6 +110,7 @@ pub(crate) async fn page(State(site): State<Site>) -> Result<Page, Failure> {
     let content = join([table(columns, rows), boxed("pager muted small", [text(about)])]);
     let parts = [
         heading("Validators", "The committee that genesis fixed, as this gateway sees it.", live_button()),
+        maybe((totals.indexed < totals.messages).then(|| history::notice(&site, SHARES_ARE_PARTIAL))),
         live("validators", join([alarm(&site), figures, card("Health", nothing(), content)])),
         terms(site.proxy.network()),
     ];

@@ -10,7 +10,9 @@ use fastset_validator::{Ledger, Refusal};
 
 use super::is_seen_through;
 use crate::{
-    Gateway, convert, now_ms,
+    Gateway, convert,
+    history::{self, Holder},
+    now_ms,
     reply::{Failure, Result},
 };
 
@@ -107,12 +109,17 @@ impl Gateway {
                 Ok(Known::Reserved(flight.submission.message.into()))
             }
             (Some(mut parked), _) => {
-                if is_past(&ledger, &parked.submission.message.account, parked.submission.message.nonce)? {
-                    parked.state = ParkedState::Superseded;
+                let Message { account, nonce, .. } = parked.submission.message;
+                match history::holder(&ledger, (account, nonce))? {
+                    Holder::Open => {}
+                    Holder::Known(holder) if holder != id => parked.state = ParkedState::Superseded,
+                    // The queue was told so while the other message was known.
+                    Holder::Unknown if parked.state == ParkedState::Superseded => {}
+                    Holder::Known(_) | Holder::Unknown => return Err(history::pruned_nonce(&ledger, nonce)?),
                 }
                 Ok(Known::Parked(parked.into()))
             }
-            (None, _) => Err(Failure::not_found("this gateway knows no such message")),
+            (None, _) => Err(history::unknown_id(&ledger)?),
         }
     }
 

@@ -104,9 +104,12 @@ impl Gateway {
         };
         match failure.code() {
             Code::MissingVerifiers if submission.retry.is_none() => Box::pin(self.advance(submission, terms)).await,
-            Code::WrongNonce | Code::BadTime | Code::Conflict | Code::InsufficientFunds | Code::InvalidClaim => {
-                Box::pin(self.repeat_or(failure, &submission)).await
-            }
+            Code::WrongNonce
+            | Code::Pruned
+            | Code::BadTime
+            | Code::Conflict
+            | Code::InsufficientFunds
+            | Code::InvalidClaim => Box::pin(self.repeat_or(failure, &submission)).await,
             _ => Err(failure),
         }
     }

@@ -7,8 +7,13 @@ use fastset_models::Code;
 use fastset_protocol::{Address, Digest, Kind};
 use tokio::time::{sleep, timeout};
 
-use super::{Known, Terms, lookup::is_past};
-use crate::{Gateway, now_ms, reply::Result};
+use super::{Known, Terms};
+use crate::{
+    Gateway,
+    history::{self, Holder},
+    now_ms,
+    reply::Result,
+};
 
 /// Reads never depend on this pace: they work out a message's status for themselves.
 const TIDY_EVERY: Duration = Duration::from_secs(10);
@@ -79,14 +84,12 @@ impl Gateway {
     }
 
     async fn end_if_past(&self, id: Digest, account: Address, nonce: u64) -> Result<()> {
-        if !is_past(&self.proxy.ledger(), &account, nonce)? {
-            return Ok(());
-        }
-        let has_settled = self.proxy.ledger().position_of(&id)?.is_some();
-        if has_settled {
-            self.queue.remove(&id).await?;
-        } else {
-            self.queue.end(&id, ParkedState::Superseded, now_ms()).await?;
+        let holder = history::holder(&self.proxy.ledger(), (account, nonce))?;
+        match holder {
+            Holder::Open => {}
+            Holder::Known(other) if other != id => self.queue.end(&id, ParkedState::Superseded, now_ms()).await?,
+            // It has settled, or it may have.
+            Holder::Known(_) | Holder::Unknown => self.queue.remove(&id).await?,
         }
         Ok(())
     }
@@ -99,7 +102,7 @@ impl Gateway {
             for Parked { id, submission, .. } in page.items.into_iter().filter(looks_complete) {
                 match self.advance(submission, Terms::at_once()).await.map_err(|failure| failure.code()) {
                     Ok(Known::Parked(_)) | Err(Code::Conflict) => {}
-                    Ok(_) => self.queue.remove(&id).await?,
+                    Ok(_) | Err(Code::Pruned) => self.queue.remove(&id).await?,
                     Err(Code::Overloaded | Code::Internal) => all_sent = false,
                     // Its signers were told that it failed, or nothing. It must not go off days later, when funds come.
                     Err(_) => self.queue.end(&id, ParkedState::Expired, now_ms()).await?,

@@ -8,8 +8,8 @@ mod schemas;
 use std::sync::LazyLock;
 
 use fastset_models::{
-    Account, Claim, Code, FieldEntry, HEIGHT_HEADER, Holding, INDEX_POSITION_HEADER, MessageKind, Problem, Receipt,
-    Transfer, ValidatorHealth,
+    Account, Claim, Code, FieldEntry, HEIGHT_HEADER, HISTORY_START_HEADER, Holding, INDEX_POSITION_HEADER, MessageKind,
+    Problem, Receipt, Transfer, ValidatorHealth,
 };
 use fastset_protocol::Certificate;
 use serde_json::{Map, Value, json};
@@ -143,6 +143,7 @@ fn complete(operation: &mut Value, path: &str, reads: bool) {
         if reads {
             response["headers"][INDEX_POSITION_HEADER] = header("How many messages the index holds.");
             response["headers"][HEIGHT_HEADER] = header("How many messages the gateway has settled.");
+            response["headers"][HISTORY_START_HEADER] = header("When its history starts, unless that is at genesis.");
         }
     }
 }

@@ -7,7 +7,8 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use fastset_models::{Page, Receipt, Wait};
+use fastset_models::{Code, Page, Receipt, Wait};
+use fastset_net::Client;
 use fastset_protocol::{Address, Certificate, Digest, decimal::Decimal};
 use fastset_proxy::Until;
 use fastset_validator::Ledger;
@@ -17,6 +18,7 @@ use crate::{
     Gateway,
     admission::Known,
     extract::{Path, Query, cursor, decimal, limit, wait},
+    history,
     openapi::CertificatePage,
     reply::{Failure, Json, Result},
 };
@@ -26,9 +28,12 @@ const IMMUTABLE: &str = "public, max-age=31536000, immutable";
 /// Get a receipt
 ///
 /// With `wait`, the answer comes once the status is final. The message need not have been sent yet.
+///
+/// A gateway whose history starts late cannot tell an id that never settled from one that did so earlier. It answers
+/// `pruned` for both.
 #[utoipa::path(get, path = "/v1/messages/{id}", tag = "messages",
     params(("id" = Digest, Path, description = "The message's id."), Wait),
-    responses((status = 200, description = "Its present state.", body = Receipt)))]
+    responses((status = 200, description = "Its present state.", body = Receipt), (status = 410)))]
 pub(super) async fn get_message(
     extract::State(gateway): State,
     Path(id): Path<Digest>,
@@ -49,7 +54,7 @@ pub(super) async fn get_message(
     // The proxy does not know a message that awaits verifiers, so it cannot tell when that is superseded.
     let nonce_used = async {
         match lane {
-            Some((account, nonce)) => Box::pin(position_at(&gateway, account, nonce, wait)).await.map(drop),
+            Some((account, nonce)) => Box::pin(is_used(&gateway, account, nonce, wait)).await.map(drop),
             None => std::future::pending().await,
         }
     };
@@ -69,6 +74,7 @@ pub(super) async fn get_message(
         (status = 200, description = "The certificate. It may be cached for ever.", body = Certificate,
             headers(("ETag" = String, description = "For `If-None-Match`."))),
         (status = 304, description = "The caller has it already."),
+        (status = 410),
     ))]
 pub(super) async fn get_certificate(
     extract::State(gateway): State,
@@ -80,7 +86,7 @@ pub(super) async fn get_certificate(
     let _place = gateway.guard.poll(wait)?;
     let mut certificate = gateway.progress(id, Until::Certified, wait).await?.and_then(|known| known.certificate());
     if certificate.is_none()
-        && gateway.index.is_shared()
+        && (gateway.index.is_shared() || gateway.proxy.ledger().log_start()?.position > 0)
         && let Known::Forwarded(progress) = Box::pin(gateway.find(id)).await?
     {
         certificate = progress.certificate();
@@ -91,7 +97,8 @@ pub(super) async fn get_certificate(
 
 /// Get the certificate for a nonce
 ///
-/// With `wait`, the answer comes as soon as a message has settled for that nonce, whichever it is.
+/// With `wait`, the answer comes as soon as a message has settled for that nonce, whichever it is. For a nonce
+/// from before its history, the gateway asks the validators, and answers `pruned` if none has the certificate.
 #[utoipa::path(get, path = "/v1/accounts/{address}/certificates/{nonce}", tag = "accounts",
     params(
         ("address" = Address, Path, description = "The lane."),
@@ -102,40 +109,57 @@ pub(super) async fn get_certificate(
         (status = 200, description = "The certificate. It may be cached for ever.", body = Certificate,
             headers(("ETag" = String, description = "For `If-None-Match`."))),
         (status = 304, description = "The caller has it already."),
+        (status = 410),
     ))]
 pub(super) async fn get_certificate_at(
     extract::State(gateway): State,
+    client: Client,
     Path((address, nonce)): Path<(Address, String)>,
     Query(poll): Query<Wait>,
     headers: HeaderMap,
 ) -> Result<Response> {
     let (nonce, wait) = (decimal("nonce", &nonce)?, wait(poll.wait, 0)?);
     let _place = gateway.guard.poll(wait)?;
-    let position = position_at(&gateway, address, nonce, wait).await?;
-    let certificate = position.map(|position| gateway.proxy.ledger().certificate(position)).transpose()?.flatten();
-    let certificate = certificate.ok_or_else(|| Failure::not_found("nothing has settled for that nonce"))?;
+    if !is_used(&gateway, address, nonce, wait).await? {
+        return Err(Failure::not_found("nothing has settled for that nonce"));
+    }
+    let held = certificate_at(&gateway.proxy.ledger(), &address, nonce)?;
+    let certificate = match held {
+        Some(certificate) => certificate,
+        None => {
+            let _place = gateway.guard.ask(client)?;
+            match Box::pin(gateway.fetch_certificate((address, nonce))).await {
+                Some(certificate) => certificate,
+                None => return Err(history::pruned_nonce(&gateway.proxy.ledger(), nonce)?),
+            }
+        }
+    };
     // A development network is often made anew at the same URL, and this one does not name the network.
     let caching = if gateway.settings.development { "no-cache" } else { IMMUTABLE };
     Ok(cached(&headers, certificate.message.id(), caching, certificate))
 }
 
-/// Where the message for a lane's nonce is in the log, waiting up to `wait` for there to be one.
-async fn position_at(gateway: &Gateway, lane: Address, nonce: u64, wait: Duration) -> Result<Option<u64>> {
-    let look = || gateway.proxy.ledger().position_at(&lane, nonce);
-    let mut found = look()?;
-    if found.is_none() {
+fn certificate_at(ledger: &Ledger, lane: &Address, nonce: u64) -> Result<Option<Certificate>> {
+    Ok(ledger.position_at(lane, nonce)?.map(|position| ledger.certificate(position)).transpose()?.flatten())
+}
+
+/// Whether a message has settled for a lane's nonce, waiting up to `wait` for one to.
+async fn is_used(gateway: &Gateway, lane: Address, nonce: u64, wait: Duration) -> Result<bool> {
+    let look = || gateway.proxy.ledger().account(&lane).map(|account| account.nonce > nonce);
+    let mut is_used = look()?;
+    if !is_used {
         Box::pin(gateway.level()).await?;
-        found = look()?;
+        is_used = look()?;
     }
-    if found.is_some() || wait.is_zero() {
-        return Ok(found);
+    if is_used || wait.is_zero() {
+        return Ok(is_used);
     }
     let mut listener = gateway.events.listen(Some(lane), 0);
     let settled = async {
         loop {
             listener.skip();
             match look() {
-                Ok(None) => listener.ready().await,
+                Ok(false) => listener.ready().await,
                 _ => break,
             }
         }
@@ -160,10 +184,11 @@ fn cached(request: &HeaderMap, id: Digest, caching: &'static str, certificate: C
 
 /// List a lane's certificates
 ///
-/// By nonce, oldest first.
+/// By nonce, oldest first. A page that would start before the gateway's history is `pruned`, and the problem tells
+/// which nonce to start `from`.
 #[utoipa::path(get, path = "/v1/accounts/{address}/certificates", tag = "accounts",
     params(("address" = Address, Path, description = "The lane."), fastset_models::Range),
-    responses((status = 200, description = "A page.", body = CertificatePage)))]
+    responses((status = 200, description = "A page.", body = CertificatePage), (status = 410)))]
 pub(super) async fn list_certificates(
     extract::State(gateway): State,
     Path(address): Path<Address>,
@@ -186,10 +211,31 @@ fn certificates(ledger: &Ledger, lane: Address, nonces: Range<u64>, limit: usize
         if items.len() == limit || bytes > MAX_PAGE_BYTES {
             return Ok(Page { items, next: Some(nonce.to_string()) });
         }
-        let found = ledger.position_at(&lane, nonce)?.map(|position| ledger.certificate(position)).transpose()?;
-        let certificate = found.flatten().ok_or_else(|| Failure::internal("a used nonce has no certificate"))?;
+        let Some(certificate) = certificate_at(ledger, &lane, nonce)? else {
+            return Err(pruned_from(ledger, lane, nonce)?);
+        };
         bytes += certificate.message.claims.len();
         items.push(certificate);
     }
     Ok(Page { items, next: None })
+}
+
+/// The answer for a list that starts at a nonce whose message is gone. It names the first nonce that is not.
+fn pruned_from(ledger: &Ledger, lane: Address, gone: u64) -> Result<Failure> {
+    if ledger.log_start()?.position == 0 {
+        return Ok(Failure::internal("a used nonce has no certificate"));
+    }
+    // A lane settles in order, so those that are gone are its first.
+    let mut unsure = gone + 1..ledger.account(&lane)?.nonce;
+    while !unsure.is_empty() {
+        let middle = unsure.start.midpoint(unsure.end);
+        match ledger.position_at(&lane, middle)? {
+            Some(_) => unsure.end = middle,
+            None => unsure.start = middle + 1,
+        }
+    }
+    let first = unsure.start;
+    let detail =
+        format!("the nonces below {first} settled before this gateway's history starts: ask with from={first}");
+    Ok(Failure::new(Code::Pruned, detail))
 }

@@ -9,7 +9,8 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use fastset_models::EventFilter;
+use fastset_index::Error;
+use fastset_models::{Code, EventFilter};
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
@@ -29,11 +30,14 @@ const RETRY: Duration = Duration::from_secs(1);
 /// Server-sent events, oldest first. Each `settled` event has a receipt as its data. A `position` event comes on
 /// connecting and after 15 s of silence. Every event has an id, and a reader that reconnects with the last one misses
 /// nothing, however long it was away.
+///
+/// An id from before the gateway's history starts is `pruned`. A stream that the start overtakes ends with a `pruned`
+/// event, whose data is that problem.
 #[utoipa::path(get, path = "/v1/events", tag = "messages",
     params(EventFilter, ("Last-Event-ID" = Option<String>, Header, description = "The last event id that was read.",
         pattern = "^(0|[1-9][0-9]*)$")),
     responses((status = 200, description = "The stream.", body = String, content_type = "text/event-stream",
-        example = "event: position\nid: 7\ndata: {}\n\n")))]
+        example = "event: position\nid: 7\ndata: {}\n\n"), (status = 410)))]
 pub(super) async fn stream_events(
     extract::State(gateway): State,
     headers: HeaderMap,
@@ -51,27 +55,42 @@ pub(super) async fn stream_events(
             })?
         }
     };
-    let rest = stream::unfold((gateway.events.listen(filter.account, start), place), async |(mut listener, place)| {
-        Some((next_events(&mut listener).await, (listener, place)))
+    if let Err(pruned @ Error::Pruned(_)) = Box::pin(gateway.index.after(start, None, 1)).await {
+        return Err(pruned.into());
+    }
+    let listening = Some((gateway.events.listen(filter.account, start), place));
+    let rest = stream::unfold(listening, async |listening| {
+        let (mut listener, place) = listening?;
+        Some(match next_events(&mut listener).await {
+            Ok(events) => (events, Some((listener, place))),
+            Err(overtaken) => (last_words(&overtaken), None),
+        })
     });
     let events = stream::iter([position(start)]).chain(rest).take_until(gateway.stop.clone().cancelled_owned());
     let headers = [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache")];
     Ok((headers, [("x-accel-buffering", "no")], Body::from_stream(events.map(Ok::<_, Infallible>))).into_response())
 }
 
-async fn next_events(listener: &mut Listener) -> Bytes {
+/// It fails only if the next events have been pruned.
+async fn next_events(listener: &mut Listener) -> Result<Bytes> {
     // Boxed, so that an idle stream does not carry room for a database query.
     while timeout(KEEP_ALIVE, listener.ready()).await.is_ok() {
         match Box::pin(listener.read()).await {
             Ok(events) if events.is_empty() => {}
-            Ok(events) => return events,
+            Ok(events) => return Ok(events),
+            Err(failure) if failure.code() == Code::Pruned => return Err(failure),
             Err(_) => {
                 sleep(RETRY).await;
                 break;
             }
         }
     }
-    position(listener.advance())
+    Ok(position(listener.advance()))
+}
+
+/// It has no id, so a reader that passes it over reconnects from where it was, and is refused.
+fn last_words(failure: &Failure) -> Bytes {
+    format!("event: pruned\ndata: {}\n\n", serde_json::json!(failure.0)).into()
 }
 
 fn position(id: u64) -> Bytes {

@@ -24,7 +24,7 @@ use crate::{
 ///
 /// The newest first, without their certificates. Skipped messages are among them.
 #[utoipa::path(get, path = "/v1/messages", tag = "messages", params(MessageFilter),
-    responses((status = 200, description = "A page.", body = ReceiptPage)))]
+    responses((status = 200, description = "A page.", body = ReceiptPage), (status = 410)))]
 pub(super) async fn list_messages(
     extract::State(gateway): State,
     Query(filter): Query<MessageFilter>,
@@ -48,7 +48,7 @@ pub(super) async fn list_messages(
 /// come first.
 #[utoipa::path(get, path = "/v1/accounts/{address}/messages", tag = "accounts",
     params(("address" = Address, Path, description = "An account of any kind."), MessageFilter),
-    responses((status = 200, description = "A page.", body = ReceiptPage)))]
+    responses((status = 200, description = "A page.", body = ReceiptPage), (status = 410)))]
 pub(super) async fn list_account_messages(
     state: State,
     Path(address): Path<Address>,
@@ -68,7 +68,7 @@ fn between(since_ms: Option<u64>, until_ms: Option<u64>) -> Filter {
 ///
 /// Native payments other than fees, the newest first.
 #[utoipa::path(get, path = "/v1/transfers", tag = "messages", params(TransferFilter),
-    responses((status = 200, description = "A page.", body = TransferPage)))]
+    responses((status = 200, description = "A page.", body = TransferPage), (status = 410)))]
 pub(super) async fn list_transfers(
     extract::State(gateway): State,
     Query(TransferFilter { account, counterparty, since, until, limit, cursor }): Query<TransferFilter>,
@@ -88,7 +88,7 @@ pub(super) async fn list_transfers(
 ///
 /// The newest first. To ask whether one claim is settled, query `isSettled(issuer, claim(…))`.
 #[utoipa::path(get, path = "/v1/claims", tag = "messages", params(ClaimFilter),
-    responses((status = 200, description = "A page.", body = ClaimPage)))]
+    responses((status = 200, description = "A page.", body = ClaimPage), (status = 410)))]
 pub(super) async fn list_claims(
     extract::State(gateway): State,
     Query(ClaimFilter { issuer, digest, since, until, limit, cursor }): Query<ClaimFilter>,

@@ -46,7 +46,7 @@ pub(crate) fn sending() -> OpenApiRouter<Arc<Gateway>> {
 /// The routes that change nothing.
 pub(crate) fn reading() -> OpenApiRouter<Arc<Gateway>> {
     router! {
-        network: get_network, get_genesis, list_validators, get_health, get_liveness, get_metrics;
+        network: get_network, get_genesis, get_history, list_validators, get_health, get_liveness, get_metrics;
         setl: simulate, query, check;
         certificates: get_message, get_certificate, get_certificate_at, list_certificates;
         lists: list_messages, list_account_messages, list_transfers, list_claims, list_awaiting, list_pending;

@@ -1,7 +1,7 @@
 //! The network, and the gateway's health.
 
 use axum::{extract, response::Response};
-use fastset_models::{FaucetInfo, Health, NetworkInfo, Page, ValidatorHealth};
+use fastset_models::{FaucetInfo, Health, HistoryInfo, NetworkInfo, Page, ValidatorHealth};
 use fastset_protocol::Genesis;
 
 use super::State;
@@ -48,6 +48,16 @@ pub(super) async fn get_genesis(extract::State(gateway): State) -> Result<Respon
     let network = gateway.proxy.network().clone();
     // It may have a million balances.
     pool.run(move || Ok(axum::response::IntoResponse::into_response(Json(network.genesis())))).await
+}
+
+/// Get the extent of the history
+///
+/// A gateway that prunes, or that joined from a snapshot, has the whole state but only the later messages. This tells
+/// from when, and how far joining has got. It answers whether or not the gateway is ready.
+#[utoipa::path(get, path = "/v1/history", tag = "network",
+    responses((status = 200, description = "Where its history starts.", body = HistoryInfo)))]
+pub(super) async fn get_history(extract::State(gateway): State) -> Result<Json<HistoryInfo>> {
+    gateway.history().map(Json)
 }
 
 /// List the validators

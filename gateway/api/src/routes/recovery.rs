@@ -9,6 +9,7 @@ use fastset_proxy::Outlook;
 use super::State;
 use crate::{
     extract::{Body, Path},
+    history::{self, Holder},
     reply::{Json, Result},
 };
 
@@ -60,7 +61,7 @@ pub(super) async fn get_lane(
 /// This is the only safe way to withdraw a signed message, even one that was refused or that awaits verifiers.
 #[utoipa::path(post, path = "/v1/recoveries", tag = "recovery", request_body = Close,
     responses((status = 200, description = "The reports, and what they allow.", body = Recovery),
-        (status = 409), (status = 422)))]
+        (status = 409), (status = 410), (status = 422)))]
 pub(super) async fn close_round(
     extract::State(gateway): State,
     client: Client,
@@ -68,8 +69,16 @@ pub(super) async fn close_round(
 ) -> Result<Json<Recovery>> {
     let _place = gateway.guard.ask(client)?;
     let recovery = gateway.proxy.close(close).await?;
-    let (choice, candidates, advice) = match (recovery.certified, recovery.choice) {
-        (Some(progress), _) => (RecoveryChoice::Certified, vec![progress.id], "The nonce has a certificate already."),
+    let ledger = gateway.proxy.ledger();
+    // Validators that have pruned a used nonce give neither its certificate nor a report.
+    let certified = match (recovery.certified, history::holder(&ledger, (close.account, close.nonce))?) {
+        (Some(progress), _) => Some(progress.id),
+        (None, Holder::Known(id)) => Some(id),
+        (None, Holder::Unknown) => return Err(history::pruned_nonce(&ledger, close.nonce)?),
+        (None, Holder::Open) => None,
+    };
+    let (choice, candidates, advice) = match (certified, recovery.choice) {
+        (Some(id), _) => (RecoveryChoice::Certified, vec![id], "The nonce has a certificate already."),
         (None, Choice::Any) => (RecoveryChoice::Any, Vec::new(), "Send any message in the next round."),
         (None, Choice::Only(id)) => (RecoveryChoice::Only, vec![id], "Send the candidate in the next round."),
         (None, Choice::Contested(ids)) if recovery.silent.is_empty() => (RecoveryChoice::Contested, ids, UNRECOVERABLE),

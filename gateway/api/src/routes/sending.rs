@@ -32,7 +32,7 @@ use crate::{
     responses(
         (status = 200, description = "It has settled.", body = Receipt),
         (status = 202, description = "It has not: see `status`.", body = Receipt),
-        (status = 409), (status = 422),
+        (status = 409), (status = 410), (status = 422),
     ))]
 pub(super) async fn submit_message(
     extract::State(gateway): State,
@@ -100,7 +100,7 @@ pub(super) async fn submit_batch(
     responses(
         (status = 200, description = "It has settled.", body = Receipt),
         (status = 202, description = "It has not: see `status`.", body = Receipt),
-        (status = 409), (status = 422),
+        (status = 409), (status = 410), (status = 422),
     ))]
 pub(super) async fn add_verification(
     extract::State(gateway): State,
@@ -125,7 +125,7 @@ pub(super) async fn add_verification(
     responses(
         (status = 200, description = "Its message has settled.", body = Receipt),
         (status = 202, description = "It has not: see `status`.", body = Receipt),
-        (status = 409),
+        (status = 409), (status = 410),
     ))]
 pub(super) async fn submit_certificate(
     extract::State(gateway): State,
@@ -147,7 +147,7 @@ pub(super) async fn submit_certificate(
     responses(
         (status = 200, description = "The money has arrived.", body = Receipt),
         (status = 202, description = "It is on its way.", body = Receipt),
-        (status = 404), (status = 422),
+        (status = 404), (status = 410), (status = 422),
     ))]
 pub(super) async fn request_funds(
     extract::State(gateway): State,

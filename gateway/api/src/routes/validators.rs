@@ -29,7 +29,7 @@ const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 #[utoipa::path(post, path = "/v1/votes", tag = "validators", params(VoteOptions), request_body = Submission,
     responses(
         (status = 200, description = "Each validator's checked vote, or its refusal.", body = Votes),
-        (status = 404), (status = 409), (status = 422),
+        (status = 404), (status = 409), (status = 410), (status = 422),
     ))]
 pub(super) async fn request_votes(
     extract::State(gateway): State,
@@ -77,7 +77,7 @@ async fn vote(gateway: &Gateway, validator: usize, proposal: &Arc<Proposal>) -> 
 /// Those that this gateway's proxy has gathered so far.
 #[utoipa::path(get, path = "/v1/messages/{id}/votes", tag = "validators",
     params(("id" = Digest, Path, description = "The message's id.")),
-    responses((status = 200, description = "Its checked votes, and the refusals.", body = Votes)))]
+    responses((status = 200, description = "Its checked votes, and the refusals.", body = Votes), (status = 410)))]
 pub(super) async fn get_votes(extract::State(gateway): State, Path(id): Path<Digest>) -> Result<Json<Votes>> {
     Ok(Json(match gateway.find(id).await? {
         Known::Forwarded(progress) => {
@@ -119,9 +119,10 @@ pub(super) async fn get_validator_lane(
 /// List a validator's settled log
 ///
 /// By position, oldest first, on its own word: check the certificates yourself. Each validator has its own order.
+/// Positions that it has pruned are `pruned`.
 #[utoipa::path(get, path = "/v1/validators/{validator}/log", tag = "validators",
     params(("validator" = Address, Path, description = "A member of the committee."), Range),
-    responses((status = 200, description = "A page.", body = CertificatePage)))]
+    responses((status = 200, description = "A page.", body = CertificatePage), (status = 410)))]
 pub(super) async fn list_validator_log(
     extract::State(gateway): State,
     client: Client,
@@ -132,10 +133,18 @@ pub(super) async fn list_validator_log(
     let _place = gateway.guard.ask(client)?;
     let (index, from) = (index_of(&gateway, &validator)?, positions.start);
     let limit = positions.clone().take(limit).count();
-    let Reply::Log { height, slots } = ask(&gateway, index, Request::Log { from, limit }).await? else {
-        return Err(nonsense());
+    let (height, slots) = match ask(&gateway, index, Request::Log { from, limit }).await? {
+        Reply::Log { height, slots } => (height, slots),
+        //PRUNED
+        _ => return Err(nonsense()),
     };
-    let items = fetch(&gateway, index, &slots, limit).await?;
+    let found = fetch(&gateway, index, &slots, limit).await?;
+    // The validator leaves out what it has pruned meanwhile, and the page must have no hole.
+    let is_next = |(certificate, slot): &(Certificate, &Slot)| certificate.message.id() == slot.id;
+    let items: Vec<_> = found.into_iter().zip(&slots).take_while(is_next).map(|(certificate, _)| certificate).collect();
+    if items.is_empty() && !slots.is_empty() && limit > 0 {
+        return Err(Failure::new(Code::Pruned, format!("the validator no longer has position {from} of its log")));
+    }
     let next = from.saturating_add(items.len() as u64);
     Ok(Json(Page { items, next: (from < next && next < positions.end.min(height)).then(|| next.to_string()) }))
 }

@@ -76,7 +76,7 @@ pub async fn history(args: History, options: &Options) -> anyhow::Result<ExitCod
     {
         if listed == limit {
             note!("There are older messages: add --all, or a larger --limit.");
-            break;
+            return Ok(ExitCode::SUCCESS);
         }
         if context.json {
             show::json(&receipt)
@@ -85,8 +85,14 @@ pub async fn history(args: History, options: &Options) -> anyhow::Result<ExitCod
         }
         listed += 1;
     }
-    if listed == 0 && !context.json {
-        note!("There are no such messages yet.");
+    // Asked last, as the start may have moved while the list was read.
+    match context.client().history().await?.and_then(|history| history.starts_at) {
+        Some(start_ms) => note!(
+            "This gateway's history starts at {}. Any earlier messages are not listed: an archive gateway has them.",
+            show::time(start_ms)
+        ),
+        None if listed == 0 && !context.json => note!("There are no such messages yet."),
+        None => {}
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use self::wait::Read;
 pub(crate) use self::{
-    place::Place,
+    place::{Place, address_cursor},
     record::{Account, ContractRecord, InstanceRecord, TemplateRecord},
 };
 use crate::{

@@ -79,6 +79,13 @@ pub(super) fn field_and_level(key: &[u8]) -> Option<(&[u8], u8)> {
     (field[33] == Table::Field as u8).then_some((field, *level))
 }
 
+/// The cursor of a page that goes on after this key of a map.
+pub(crate) fn address_cursor(key: &Address) -> Vec<u8> {
+    let mut path = SmallVec::new();
+    append_key(&mut path, &Value::Address(*key));
+    path.to_vec()
+}
+
 const _: () = assert!(crate::limits::MEMBERS <= 256, "a field's position is stored in one byte");
 
 /// No key's form starts another's. Those that are not hashed sort as their values do, so pages come in order.

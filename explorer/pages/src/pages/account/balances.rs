@@ -3,7 +3,7 @@
 use fastset_index::{Balances, PageRequest};
 use fastset_setl::{Content, Error, Int, PageEntry, Value};
 
-use super::{Subject, fields};
+use super::{Subject, fields, once_seeded};
 use crate::{
     failure::Failure,
     format::{counted, full_time, grouped, utc},
@@ -45,7 +45,9 @@ pub(super) async fn chart(subject: &Subject) -> Result<Html, Failure> {
 /// The account's tokens: a page of them, or with `preview` only so many.
 pub(super) async fn holdings(subject: &Subject, preview: Option<usize>) -> Result<Html, Failure> {
     let page = preview.map_or_else(|| subject.params.page(), |limit| Ok(PageRequest::first(limit)))?;
-    let found = subject.site.index.holdings(&subject.address, page).await?;
+    let Some(found) = once_seeded(subject.site.index.holdings(&subject.address, page).await)? else {
+        return Ok(empty("Not known yet", text("This gateway has just joined, and is still filling this list.")));
+    };
     let (holder, tokens) = ([subject.address.into()], Vec::from_iter(found.items.iter().map(|token| token.address)));
     let read = subject.site.setl(Work::Read, move |engine, state| {
         tokens.iter().map(|token| engine.field(state, token, TOKEN_FIELD, &holder)).collect::<Result<Vec<_>, _>>()

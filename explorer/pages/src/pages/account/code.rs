@@ -5,12 +5,13 @@ use fastset_index::PageRequest;
 use fastset_protocol::Kind;
 use fastset_setl::{Description, Finding, Verdict, substitute};
 
-use super::{PREVIEW_ROWS, Subject, call, describe, fields};
+use super::{PREVIEW_ROWS, Subject, call, describe, fields, once_seeded};
 use crate::{
     failure::Failure,
     format::{counted, now_ms},
     frame::Page,
     html::{Html, html, join, maybe, nothing, text},
+    pages::lists::BEFORE_HISTORY,
     params,
     parts::*,
     site::{Site, Work},
@@ -43,15 +44,21 @@ pub(super) async fn overview(subject: &Subject, code: &Description) -> Result<Ht
 }
 
 async fn about(subject: &Subject, code: &Description) -> Result<Html, Failure> {
-    let creation = subject.site.index.creation(&subject.address).await?;
+    let creation = once_seeded(subject.site.index.creation(&subject.address).await)?.flatten();
     let is_template = subject.address.kind() == Kind::Template;
     let related = [("Owner", code.owner), ("Contract", code.contract), ("Template", code.template)];
     let related = related
         .into_iter()
         .filter_map(|(label, other)| Some((label, other.filter(|other| *other != subject.address)?)));
     let mut rows: Vec<_> = related.map(|(label, other)| (label, subject.names.link(&other))).collect();
-    rows.extend(creation.iter().filter(|_| is_template).map(|made| ("First sent by", address(&made.creator))));
-    rows.extend(creation.iter().map(|made| ("Created", html! { {ago(made.time_ms)} " in " {message_link(&made.id)} })));
+    match creation {
+        Some(made) if made.has_message => {
+            rows.extend(is_template.then(|| ("First sent by", address(&made.creator))));
+            rows.push(("Created", html! { {ago(made.time_ms)} " in " {message_link(&made.id)} }));
+        }
+        Some(_) => rows.push(("Created", muted(BEFORE_HISTORY))),
+        None => {}
+    }
 
     let arguments = code.outline.parameters.iter().enumerate().map(|(place, parameter)| {
         let whole =

@@ -7,7 +7,7 @@ pub(crate) mod fields;
 pub(crate) mod lane;
 
 use axum::extract::{Path, State};
-use fastset_index::{Count, CreationFilter, Filter, MessageKind, PageRequest, ParkedFilter};
+use fastset_index::{Count, CreationFilter, Error, Filter, MessageKind, PageRequest, ParkedFilter};
 use fastset_protocol::{Address, Kind};
 use fastset_setl::Description;
 
@@ -17,6 +17,7 @@ use crate::{
     feed,
     format::grouped,
     frame::Page,
+    history,
     html::{Html, html, join, maybe, nothing, quoted, shorten, text},
     names::Names,
     params::{self, Params},
@@ -66,7 +67,10 @@ pub(crate) async fn page(
     let view = chosen(&subject.params, "view", &views);
     let (figures, waiting, content) = (subject.figures().await?, subject.waiting().await?, subject.view(view).await?);
     let tabs = tabs(&account_path(&address), "view", &views, view);
-    let parts = [subject.heading(), subject.notice(), live("figures", join([figures, waiting])), tabs, content];
+    let start =
+        "The balance, nonce, tokens and contracts are whole. Earlier messages are not counted, listed or charted.";
+    let notices = join([history::joining(&subject.site), history::notice(&subject.site, start), subject.notice()]);
+    let parts = [subject.heading(), notices, live("figures", join([figures, waiting])), tabs, content];
     let name = subject.names.name(&address).map_or_else(|| subject.noun().to_owned(), |name| shorten(name, 32));
     let section = if address.kind() == Kind::User { "/accounts" } else { "/contracts" };
     let page = Page::new(format!("{name} {}", short_address(&address)), section, parts).live(Some(address));
@@ -75,6 +79,14 @@ pub(crate) async fn page(
 
 fn count(count: Count) -> Html {
     text(grouped(count.value) + if count.is_capped { "+" } else { "" })
+}
+
+/// Gives `None` for a list that is still being filled, so that the rest of a page can be shown without it.
+fn once_seeded<T>(read: Result<T, Error>) -> Result<Option<T>, Error> {
+    match read {
+        Err(Error::Seeding) => Ok(None),
+        read => read.map(Some),
+    }
 }
 
 impl Subject {
@@ -149,16 +161,19 @@ impl Subject {
         let account = self.site.proxy.ledger().account(&self.address)?;
         let mut figures = vec![("Balance", amount(account.balance))];
         figures.extend(self.is_lane().then(|| ("Next nonce", text(grouped(account.nonce)))));
-        figures.push(("Messages", count(summary.messages)));
+        let is_whole = history::start_ms(&self.site).is_none();
+        figures.push((if is_whole { "Messages" } else { "Messages listed" }, count(summary.messages)));
         let made = match self.address.kind() {
             Kind::User | Kind::Template => Some(("Contracts", Kind::Contract)),
             Kind::Contract => Some(("Instances", Kind::Instance)),
             Kind::Instance => None,
         };
         if let Some((label, kind)) = made {
-            figures.push((label, count(self.site.index.count_creations(&self.offspring(kind)).await?)));
+            let made = once_seeded(self.site.index.count_creations(&self.offspring(kind)).await)?;
+            figures.push((label, made.map_or_else(|| muted("counting…"), count)));
         }
-        figures.push(("Last active", summary.last_ms.map_or_else(|| muted("never"), ago)));
+        let never = || muted(if is_whole { "never" } else { "not lately" });
+        figures.push(("Last active", summary.last_ms.map_or_else(never, ago)));
         Ok(stats(figures))
     }
 
@@ -206,14 +221,17 @@ impl Subject {
         let found = self.site.index.messages(&filter, page).await?;
         let names = feed::names_in(&self.site, &found.items, None).await?;
         let rows = unless_empty(&found.items, |items| feed::settled(items, &names, None));
-        let none = empty("No calls yet", text("They appear here as soon as they settle."));
+        let title =
+            if history::start_ms(&self.site).is_some() { "No calls since history starts" } else { "No calls yet" };
+        let none = empty(title, text("They appear here as soon as they settle."));
         Ok(if is_paged { paged(&self.params, rows, found.next, none) } else { rows.unwrap_or(none) })
     }
 
     async fn history(&self) -> Result<Html, Failure> {
+        let label = if history::start_ms(&self.site).is_some() { "As CSV" } else { "All as CSV" };
         let export = html! {
             <a class="button slim" href=format!("{}/history.csv", account_path(&self.address))>
-                {icon(Icon::Download)} "All as CSV"
+                {icon(Icon::Download)} {label}
             </a>
         };
         let history = lists::history(&self.site, &self.params, Some(self.address), export).await?;
@@ -229,7 +247,8 @@ impl Subject {
         let kinds =
             [(Kind::Contract, "Contracts owned", "contracts"), (Kind::Instance, "Instances owned", "instances")];
         for (kind, title, view) in kinds.into_iter().filter(|_| self.address.kind() == Kind::User) {
-            let owned = self.site.index.creations(&self.offspring(kind), PageRequest::first(PREVIEW_ROWS)).await?.items;
+            let owned = self.site.index.creations(&self.offspring(kind), PageRequest::first(PREVIEW_ROWS)).await;
+            let owned = once_seeded(owned)?.map(|page| page.items).unwrap_or_default();
             let rows = owned.iter().map(|creation| named_address(&creation.address, creation.name.as_deref()));
             let more = link(&self.view_path(view), "See all →");
             cards.extend((!owned.is_empty()).then(|| card(title, more, list("lines", rows))));

@@ -11,6 +11,7 @@ use crate::{
     failure::Failure,
     format::{counted, duration, grouped},
     frame::Page,
+    history,
     html::{Html, html, join, maybe, nothing, text},
     names::Names,
     params::Params,
@@ -30,7 +31,19 @@ fn parse_id(text: &str) -> Result<Digest, Failure> {
     id.map_err(|cause| Failure::malformed("That is not a message id", text, cause))
 }
 
-fn unknown() -> Failure {
+fn unknown(site: &Site) -> Failure {
+    match history::log_start_ms(site) {
+        Ok(None) => never_seen(),
+        Ok(Some(start_ms)) => {
+            let advice = "The message may have settled before then, or never, or be still on its way. Do not pay again \
+                          before you have looked at the sender’s nonce, or asked an archive gateway.";
+            Failure::gone("This gateway cannot tell whether it settled", start_ms, advice)
+        }
+        Err(failure) => failure,
+    }
+}
+
+fn never_seen() -> Failure {
     let advice = "It may have been refused, which leaves no trace, or sent through another gateway and not be \
                   certified yet, or be for another network. With JavaScript on, this page changes if it arrives.";
     Failure::missing("No such message is known here", advice)
@@ -38,7 +51,7 @@ fn unknown() -> Failure {
 
 pub(crate) async fn page(State(site): State<Site>, Path(id): Path<String>, params: Params) -> Result<Page, Failure> {
     let Some(record) = record::find(&site, parse_id(&id)?).await? else {
-        return Ok(unknown().page().live(None).phase("unknown"));
+        return Ok(unknown(&site).page().live(None).phase("unknown"));
     };
     let trial = trial(&site, &record).await;
     let (effects, tense) = match (&record.entry, &trial) {
@@ -125,9 +138,8 @@ fn reason(site: &Site, record: &Record, error: Option<&Error>) -> Result<Option<
             ),
         ),
         Status::Superseded => {
-            let ledger = site.proxy.ledger();
-            let winner = ledger.position_at(account, nonce)?.map(|position| ledger.entry(position)).transpose()?;
-            let winner = winner.flatten().map_or_else(|| text("Another message"), |entry| message_link(&entry.id));
+            let winner = history::holder(site, account, nonce)?;
+            let winner = winner.map_or_else(|| text("Another message"), |id| message_link(&id));
             (
                 "Another message took its nonce",
                 html! { {winner} {format!(" was certified for nonce {nonce}, so this one can never settle.")} },
@@ -230,7 +242,7 @@ fn proof(record: &Record) -> Html {
 
 /// The whole of a long message's claims.
 pub(crate) async fn claims(State(site): State<Site>, Path(id): Path<String>) -> Result<Page, Failure> {
-    let record = record::find(&site, parse_id(&id)?).await?.ok_or_else(unknown)?;
+    let record = record::find(&site, parse_id(&id)?).await?.ok_or_else(|| unknown(&site))?;
     Ok(whole_text("Claims", join([text("Of the message "), message_link(&record.id)]), &record.message.claims))
 }
 
@@ -239,7 +251,7 @@ pub(crate) async fn effect(
     State(site): State<Site>,
     Path((id, number)): Path<(String, usize)>,
 ) -> Result<Page, Failure> {
-    let record = record::find(&site, parse_id(&id)?).await?.ok_or_else(unknown)?;
+    let record = record::find(&site, parse_id(&id)?).await?.ok_or_else(|| unknown(&site))?;
     let effect = record.entry.as_ref().and_then(|entry| entry.effects.get(number));
     let effect = effect
         .ok_or_else(|| Failure::missing("There is no such effect", "The message has fewer, or has not settled."))?;

@@ -17,6 +17,7 @@ use crate::{
     failure::Failure,
     format::counted,
     frame::Page,
+    history,
     html::{Html, head, html, join, nothing, shorten, text},
     names::Names,
     params::{PAGE_ITEMS, Params},
@@ -50,7 +51,8 @@ pub(crate) async fn page(State(site): State<Site>, params: Params) -> Result<Res
         ([], []) => {
             let advice = hits.advice.unwrap_or_else(|| format!("Nothing here matches “{}”.", shorten(&cleaned, 80)));
             let heading = heading("Nothing was found", &advice, nothing());
-            Page::new("Nothing was found", "", [heading, help()]).status(StatusCode::NOT_FOUND)
+            let notice = history::notice(&site, "A message that settled earlier cannot be found here.");
+            Page::new("Nothing was found", "", [heading, notice, help()]).status(StatusCode::NOT_FOUND)
         }
         _ => results(&site, &cleaned, hits).await?,
     };
@@ -85,6 +87,10 @@ async fn at_place(site: &Site, lane: Address, nonce: u64) -> Result<Vec<Digest>,
     let ledger = site.ledger().await;
     if let Some(position) = ledger.position_at(&lane, nonce)? {
         return Ok(ledger.entry(position)?.map(|entry| entry.id).into_iter().collect());
+    }
+    if nonce < ledger.account(&lane)?.nonce {
+        let advice = format!("A message settled for nonce {nonce} before then. An archive gateway has it.");
+        return Err(Failure::gone("That nonce is used, and its message is gone", ledger.log_start()?.time_ms, &advice));
     }
     let waiting = record::of_lane(site, lane).await?;
     Ok(waiting.iter().filter(|record| record.message.nonce == nonce).map(|record| record.id).collect())
