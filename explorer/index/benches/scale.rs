@@ -95,6 +95,10 @@ impl Log for Synthetic {
         Ok(LogStart::default())
     }
 
+    fn checksum(&self, position: u64) -> Result<Digest, Error> {
+        Ok(Digest::of(&position.to_be_bytes()))
+    }
+
     fn entry(&self, position: u64) -> Result<Option<Entry>, Error> {
         Ok(Some(self.make(position)))
     }

@@ -23,6 +23,8 @@ pub trait Log: Send + Sync {
     fn height(&self) -> Result<u64>;
     /// The log has no entry before this. The state is whole all the same.
     fn start(&self) -> Result<LogStart>;
+    /// A checksum of the messages before a position that the log reaches. Pruning keeps it, and a snapshot changes it.
+    fn checksum(&self, position: u64) -> Result<Digest>;
     fn entry(&self, position: u64) -> Result<Option<Entry>>;
     /// Consecutive entries. There may be fewer than `limit`, even before the end.
     fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>>;
@@ -79,6 +81,18 @@ impl Log for Snapshot {
 
     fn start(&self) -> Result<LogStart> {
         Ok(self.ledger.log_start()?)
+    }
+
+    /// The ledger's checksum is the sum of the settled ids, half by half, so the later ones are taken away.
+    fn checksum(&self, position: u64) -> Result<Digest> {
+        let mut checksum = self.ledger.settled_digest()?;
+        for position in position..self.ledger.height()? {
+            let entry = self.entry(position)?.ok_or_else(|| Error::Store(format!("its log lacks entry {position}")))?;
+            for (sum, term) in checksum.0.as_chunks_mut().0.iter_mut().zip(entry.id.0.as_chunks().0) {
+                *sum = u128::from_le_bytes(*sum).wrapping_sub(u128::from_le_bytes(*term)).to_le_bytes();
+            }
+        }
+        Ok(checksum)
     }
 
     fn entry(&self, position: u64) -> Result<Option<Entry>> {

@@ -101,6 +101,8 @@ impl Pruner {
                 self.bisect(&log, log_start).await?;
             }
             self.log_start = log_start;
+            // The entry that marks the writer's place may be gone.
+            self.shared.wanted.notify_one();
         }
         Ok(())
     }

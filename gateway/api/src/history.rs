@@ -126,9 +126,7 @@ impl Gateway {
             Some(time_ms) => format!("history starts at {}, and the state is whole", utc(time_ms)),
             None => "history starts at genesis".to_owned(),
         };
-        // The index notices a snapshot a moment after it is installed.
-        let is_seeding = self.index.is_seeding() || (log.position > 0 && lists.is_whole() && self.index.lag() > 0);
-        let seeding = is_seeding.then(|| {
+        let seeding = self.index.is_seeding().then(|| {
             (Joining::new(JoiningStage::Seeding), "the lists of accounts and contracts are being filled".to_owned())
         });
         if let Some((joining, words)) = self.proxy.joining().map(describe).or(seeding) {

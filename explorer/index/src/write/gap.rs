@@ -5,6 +5,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
+use fastset_protocol::Digest;
 use fastset_validator::LogStart;
 
 use super::{Seed, Stage, Writer, bookmark};
@@ -26,16 +27,27 @@ const GAP_FILE: &str = "index-gap";
 const SCAN_MESSAGES: usize = 4096;
 
 impl Writer {
-    /// Goes past the gap in the follower's log, if there is one. Pruning leaves none, as it spares the bookmark.
+    /// Goes past the gap in the follower's log, if there is one. Pruning leaves none, as it stops at the bookmark.
     pub(super) async fn mind_gap(&mut self, log: &Arc<dyn Log>) -> Result<()> {
         let log_start = log.start()?;
         if log_start == self.log_start {
             return Ok(());
         }
         let position = self.bookmark.position;
+        let checksum = self.checksum;
         let snapshot = log.clone();
-        if blocking(move || bookmark::mark_at(&*snapshot, position)).await? != Some(self.bookmark.mark) {
-            self.pass_gap(log, log_start).await?;
+        let reading = blocking(move || {
+            let is_pruned_to_bookmark = log_start.position == position && is_same_past(&*snapshot, position, checksum)?;
+            Ok((bookmark::mark_at(&*snapshot, position)?, is_pruned_to_bookmark))
+        });
+        match reading.await? {
+            (Some(mark), _) if mark == self.bookmark.mark => {}
+            (Some(mark), true) => {
+                let mut transaction = self.shared.database.transaction(Store::Index).await?;
+                self.bookmark.advance(&mut transaction, 0, mark).await?;
+                transaction.commit().await?;
+            }
+            _ => self.pass_gap(log, log_start).await?,
         }
         self.log_start = log_start;
         Ok(())
@@ -65,6 +77,7 @@ impl Writer {
         counters.set(Counter::Messages, self.head);
         counters.save(&mut transaction).await?;
         self.bookmark.held = start.seq;
+        self.checksum = None;
         self.bookmark.advance(&mut transaction, position - self.bookmark.position, mark).await?;
         self.seed = Some(Seed::first_of(Stage::Code));
         histories::save_start(&mut transaction, self.bookmark.name, start).await?;
@@ -118,4 +131,9 @@ impl Writer {
         let is_gap = seq > held || (seq > 0 && self.bookmark.position == 0);
         Ok(is_gap.then_some(HistoryStart { seq: seq.max(held), time_ms: 0 }))
     }
+}
+
+/// Whether the messages before a position are those that were indexed. A snapshot would have raised the height.
+fn is_same_past(log: &dyn Log, position: u64, checksum: Option<Digest>) -> Result<bool> {
+    Ok(log.height()? == position || (checksum.is_some() && checksum == Some(log.checksum(position)?)))
 }

@@ -16,6 +16,7 @@ mod seed;
 
 use std::{sync::Arc, time::Duration};
 
+use fastset_protocol::Digest;
 use fastset_validator::LogStart;
 use tokio::{
     sync::watch,
@@ -90,6 +91,8 @@ pub(crate) struct Writer {
     head: u64,
     /// The start of the follower's log when it was last found to have no gap.
     log_start: LogStart,
+    /// The log's checksum at the bookmark, if that was the log's end.
+    checksum: Option<Digest>,
     seed: Option<Seed>,
     next_seed_at: Instant,
     known: Known,
@@ -140,6 +143,7 @@ impl Writer {
             bookmark,
             head,
             log_start: LogStart::default(),
+            checksum: None,
             seed,
             next_seed_at: Instant::now(),
             known,
@@ -231,6 +235,7 @@ impl Writer {
             self.bookmark.check(&mut session).await?;
             self.head = index::head(&mut session).await?;
         }
+        self.checksum = (self.bookmark.position == height).then(|| log.checksum(height)).transpose()?;
         self.advance_held().await?;
         self.publish();
         if let Some(seed) = self.seed
@@ -287,8 +292,8 @@ impl Writer {
 
     pub(crate) fn publish(&self) {
         let Bookmark { name, position, held, .. } = self.bookmark;
-        // The last indexed entry is kept too, as its mark shows that the log has no gap.
-        self.shared.follower.keep_log_from(position.saturating_sub(1));
+        // Without a checksum, only the last indexed entry can show that the log has no gap.
+        self.shared.follower.keep_log_from(position.saturating_sub(u64::from(self.checksum.is_none())));
         let seeding = self.seed.map(|seed| seed.stage);
         let progress = Progress { name, position, head: self.head, held, hasher: self.hasher, seeding, failure: None };
         // `newest` goes first, so that a reader who has waited for `progress` finds it no older.

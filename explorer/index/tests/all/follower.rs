@@ -184,6 +184,11 @@ impl Log for Snapshot {
         Ok(self.past.start)
     }
 
+    fn checksum(&self, position: u64) -> Result<Digest, Error> {
+        let ids: Vec<&[u8]> = self.past.entries[..position as usize].iter().map(|entry| &entry.id.0[..]).collect();
+        Ok(Digest::of_parts(&ids))
+    }
+
     fn entry(&self, position: u64) -> Result<Option<Entry>, Error> {
         drop(self.follower.gate.blocking_lock());
         Ok(self.entries(position, 1)?.pop())

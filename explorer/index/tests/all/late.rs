@@ -17,6 +17,7 @@ on_both_databases! {
     a_list_is_refused_until_it_is_seeded_and_seeding_resumes,
     an_install_reuses_no_number_and_no_feed_passes_it,
     what_is_wholly_before_the_start_is_pruned_and_not_empty,
+    pruning_up_to_the_bookmark_is_no_gap,
     rows_stay_flat_while_the_follower_prunes,
     an_index_of_the_first_release_opens_and_prunes,
 }
@@ -157,7 +158,24 @@ async fn what_is_wholly_before_the_start_is_pruned_and_not_empty(place: Place) {
     assert_eq!(index.after(39, None, 10).await.err(), Some(Error::Pruned(start)));
     let across = Filter { since_ms: Some(START_MS), until_ms: Some(START_MS + 45_000), ..Filter::default() };
     assert_eq!(ids(&index, across, 200).await, ids_of(&log[40..45]));
-    assert_eq!(follower.prune(60), 59, "the index keeps the last entry that it has read");
+}
+
+async fn pruning_up_to_the_bookmark_is_no_gap(place: Place) {
+    let log = payments(60);
+    let follower = TestFollower::new(&log[..50]);
+    let index = place.start(&follower, TINY).await;
+    assert_eq!(follower.prune(50), 50);
+    follower.settle(&log[50..]);
+    assert_eq!(follower.prune(60), 50, "what the index has not read is kept");
+    assert_eq!(synced(&index).await, 60);
+    assert_eq!((index.after(50, None, 20).await.unwrap().items.len(), index.is_seeding()), (10, false));
+
+    index.shutdown().await;
+    assert_eq!(follower.prune(60), 60);
+    let index = place.start(&follower, TINY).await;
+    until(async || rows(&place, "messages").await == 0).await;
+    follower.settle(&payments(61)[60..]);
+    assert_eq!((synced(&index).await, index.after(60, None, 20).await.unwrap().items.len()), (61, 1));
 }
 
 async fn rows_stay_flat_while_the_follower_prunes(place: Place) {
@@ -165,6 +183,7 @@ async fn rows_stay_flat_while_the_follower_prunes(place: Place) {
     let log = [mixture(4, 100), payments(1100).split_off(100)].concat();
     let follower = TestFollower::new(&log[..KEPT]);
     let index = place.start(&follower, TINY).await;
+    let mut file_pages = Vec::new();
     for end in (2 * KEPT..=log.len()).step_by(KEPT) {
         follower.settle(&log[end - KEPT..end]);
         synced(&index).await;
@@ -174,8 +193,12 @@ async fn rows_stay_flat_while_the_follower_prunes(place: Place) {
         let postings = 2 * KEPT as i64 + rows(&place, "holdings").await;
         until(async || rows(&place, "postings").await == postings).await;
         assert_eq!(ids(&index, Filter::account(user(0)), 200).await.len(), KEPT / 4);
+        if place.url().is_none() {
+            file_pages.push(place.query("index", "PRAGMA page_count").await.unwrap());
+            assert!(rows(&place, "runs").await < 16);
+            assert!(file_pages.iter().all(|pages| *pages <= file_pages[0] + 4), "{file_pages:?}");
+        }
     }
-    assert!(place.url().is_some() || rows(&place, "runs").await < 12);
     assert_eq!(inventory(&index).await, inventory_of_whole(&log).await);
 }
 
@@ -208,8 +231,8 @@ async fn a_gateway_that_joins_a_shared_index_shows_its_own_part_and_the_archive_
 
     // The snapshot has message 51 and lacks 50, which the archive has the other way round.
     follower.install(&[&log[..49], &log[50..51]].concat(), &log[49..50]);
-    until(async || joined.position() == 51).await;
-    assert_eq!(joined.lag(), 29, "it waits for what has yet to settle, and does not call that pruned");
+    until(async || joined.position() > 0 && joined.lag() <= 29).await;
+    assert_eq!((joined.history_start().seq, joined.lag()), (51, 29), "it waits for what has yet to settle, and does not call that pruned");
     follower.settle(&log[51..]);
     whole.settle(&log[80..]);
     seeded(&joined).await;

@@ -2,6 +2,7 @@
 //! in `e2e/browser`.
 
 mod exports;
+mod history;
 mod pages;
 
 use std::{sync::Arc, time::Duration};
@@ -31,11 +32,16 @@ struct Explorer {
 
 impl Explorer {
     async fn start(settings: Settings) -> Self {
+        Self::with_limits(settings, Limits::default()).await
+    }
+
+    async fn with_limits(settings: Settings, limits: Limits) -> Self {
         let [validator, alice, bob] = [1, 2, 3].map(|seed| SecretKey::from_seed([seed; 32]));
         let mut genesis =
             Genesis::new([validator.address()], vec![Allocation { address: alice.address(), amount: FUNDS }]);
         genesis.fees = Fees { base: FEE, recipient: validator.address(), ..Fees::NONE };
-        let (network, folder, limits) = (Network::new(genesis).unwrap(), TempDir::new().unwrap(), Limits::default());
+        let network = Network::new(genesis).unwrap();
+        let folder = TempDir::new().unwrap();
         let validator = Validator::start(&folder.path().join("validator"), network.clone(), validator, limits).unwrap();
         let links: Vec<Arc<dyn Link>> = vec![Arc::new(validator)];
         let proxy = Proxy::start(&folder.path().join("proxy"), network.clone(), links, limits).unwrap();

@@ -135,7 +135,11 @@ pub(super) async fn list_validator_log(
     let limit = positions.clone().take(limit).count();
     let (height, slots) = match ask(&gateway, index, Request::Log { from, limit }).await? {
         Reply::Log { height, slots } => (height, slots),
-        //PRUNED
+        Reply::Pruned(start) => {
+            let first = start.position;
+            let detail = format!("the validator has pruned its log below position {first}: ask with from={first}");
+            return Err(Failure::new(Code::Pruned, detail));
+        }
         _ => return Err(nonsense()),
     };
     let found = fetch(&gateway, index, &slots, limit).await?;

@@ -15,7 +15,7 @@ use fastset_index::{Index, Location, Queue, QueueLimits};
 use fastset_models::{Code, LaneStatus, Problem, Receipt, Status};
 use fastset_net::{Server, ServerLimits};
 use fastset_protocol::{Address, Allocation, Digest, Genesis, Message, Network, SecretKey, Submission, Verification};
-use fastset_proxy::{Limits, Proxy};
+use fastset_proxy::{History, Limits, Proxy};
 use fastset_validator::{Answer, BoxFuture, Link, LinkError, Request, Validator, Work};
 use reqwest::{RequestBuilder, header::HeaderMap};
 use serde::{Serialize, de::DeserializeOwned};
@@ -74,13 +74,17 @@ impl Link for Wire {
 /// Picks out the requests that are lost.
 pub type Loss = fn(&Request) -> bool;
 
-/// One gateway's end of a wire, which can lose requests for that gateway alone, or hang its follower.
-struct Plug(Arc<Wire>, Arc<Mutex<Loss>>, Arc<Mutex<()>>);
+/// One gateway's end of a wire, which can lose requests for that gateway alone, hang its follower, or strip the
+/// votes from the certificates that it fetches.
+struct Plug(Arc<Wire>, Arc<Mutex<Loss>>, Arc<Mutex<()>>, Arc<AtomicBool>);
 
 impl Link for Plug {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<fastset_validator::Reply, LinkError>> {
         if self.1.lock().unwrap()(&request) {
             return Box::pin(async { Err(LinkError::Unreachable("unplugged".into())) });
+        }
+        if self.3.load(Ordering::Relaxed) {
+            return Box::pin(async { self.0.call(request).await.map(without_votes) });
         }
         self.0.call(request)
     }
@@ -90,6 +94,17 @@ impl Link for Plug {
         drop(self.2.lock());
         None
     }
+}
+
+fn without_votes(mut reply: fastset_validator::Reply) -> fastset_validator::Reply {
+    if let fastset_validator::Reply::Certificates(found) = &mut reply {
+        for certified in found {
+            let mut certificate = certified.to_certificate();
+            certificate.votes.truncate(1);
+            *certified = Arc::new(certificate.into());
+        }
+    }
+    reply
 }
 
 /// A network with its first gateway, to which it dereferences.
@@ -118,7 +133,14 @@ impl World {
     }
 
     pub async fn with(settings: Settings, change: impl FnOnce(&mut Genesis)) -> Self {
-        Self::start(settings, change, None).await
+        Self::start(settings, change, None, Limits::default()).await
+    }
+
+    /// Its validators sign a checkpoint every second.
+    pub async fn with_checkpoints(settings: Settings) -> Self {
+        let mut limits = Limits::default();
+        limits.history.checkpoint_seconds = 1;
+        Self::start(settings, |_| {}, None, limits).await
     }
 
     /// A network of this many validators, of which one may be faulty.
@@ -131,10 +153,15 @@ impl World {
 
     /// Its gateways share the PostgreSQL database at this URL.
     pub async fn on_postgres(url: String) -> Self {
-        Self::start(development(), |_| {}, Some(url)).await
+        Self::start(development(), |_| {}, Some(url), Limits::default()).await
     }
 
-    async fn start(settings: Settings, change: impl FnOnce(&mut Genesis), database: Option<String>) -> Self {
+    async fn start(
+        settings: Settings,
+        change: impl FnOnce(&mut Genesis),
+        database: Option<String>,
+        limits: Limits,
+    ) -> Self {
         let mut balances: Vec<_> = (1..=10).map(|n| Allocation { address: address(n), amount: FUNDS }).collect();
         balances.push(Allocation { address: address(200), amount: 10u128.pow(30) });
         let mut genesis = Genesis::new((100..104).map(address), balances);
@@ -142,7 +169,7 @@ impl World {
         let (network, folder) = (Network::new(genesis).unwrap(), TempDir::new().unwrap());
         let start = |number: u8| {
             let place = folder.path().join(number.to_string());
-            let validator = Validator::start(&place, network.clone(), key(number), Limits::default()).unwrap();
+            let validator = Validator::start(&place, network.clone(), key(number), limits).unwrap();
             Arc::new(Wire { validator, is_cut: false.into() })
         };
         let site = Site { wires: (100..).take(network.committee().size()).map(start).collect(), folder, database };
@@ -151,6 +178,25 @@ impl World {
 
     pub async fn another(&self, name: &str) -> Gateway {
         Gateway::start(&self.site, name, development()).await
+    }
+
+    /// Its validators treat their history so. Its first gateway keeps all of its own.
+    pub async fn with_history(history: History, database: Option<String>) -> Self {
+        let world = Self::start(development(), |_| {}, database, limits_with(history)).await;
+        world.connect_validators();
+        world
+    }
+
+    /// Lets the validators reach each other, as they must to sign checkpoints.
+    pub fn connect_validators(&self) {
+        let wires = &self.site.wires;
+        for wire in wires {
+            wire.validator.follow(wires.iter().map(|peer| peer.clone() as Arc<dyn Link>).collect());
+        }
+    }
+
+    pub async fn another_with(&self, name: &str, history: History) -> Gateway {
+        Gateway::start_with(&self.site, name, development(), limits_with(history)).await
     }
 
     /// Stops the first gateway, mends every link, and starts the gateway again from its folder.
@@ -176,6 +222,12 @@ impl World {
     }
 }
 
+fn limits_with(history: History) -> Limits {
+    let mut limits = Limits::default();
+    limits.history = history;
+    limits
+}
+
 pub struct Gateway {
     pub network: Network,
     pub url: String,
@@ -187,20 +239,33 @@ pub struct Gateway {
     pub folder: PathBuf,
     loss: Arc<Mutex<Loss>>,
     hang: Arc<Mutex<()>>,
+    forges: Arc<AtomicBool>,
     stop: CancellationToken,
 }
 
 impl Gateway {
-    async fn start(Site { wires, folder, database }: &Site, name: &str, settings: Settings) -> Self {
+    async fn start(site: &Site, name: &str, settings: Settings) -> Self {
+        Self::start_with(site, name, settings, Limits::default()).await
+    }
+
+    async fn start_with(
+        Site { wires, folder, database }: &Site,
+        name: &str,
+        settings: Settings,
+        limits: Limits,
+    ) -> Self {
         let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
         let loss = Arc::new(Mutex::<Loss>::new(|_| false));
         let hang = Arc::new(Mutex::new(()));
-        let plug = |wire: &Arc<Wire>| Arc::new(Plug(wire.clone(), loss.clone(), hang.clone())) as Arc<dyn Link>;
+        let forges = Arc::new(AtomicBool::new(false));
+        let plug = |wire: &Arc<Wire>| {
+            Arc::new(Plug(wire.clone(), loss.clone(), hang.clone(), forges.clone())) as Arc<dyn Link>
+        };
         let links = || wires.iter().map(plug).collect();
         // After a restart, the old gateway's last tasks may hold the store for a moment.
         let mut proxy = None;
         eventually("the store is free", async || {
-            proxy = Proxy::start(&folder.join("proxy"), network.clone(), links(), Limits::default()).ok();
+            proxy = Proxy::start(&folder.join("proxy"), network.clone(), links(), limits).ok();
             proxy.is_some()
         })
         .await;
@@ -215,7 +280,7 @@ impl Gateway {
         let stop = CancellationToken::new();
         let url = serve(&api, ServerLimits::default(), &stop);
         let client = fastset_net::client_builder(None).unwrap().build().unwrap();
-        let gateway = Self { network, url, client, api, index, queue, proxy, folder, loss, hang, stop };
+        let gateway = Self { network, url, client, api, index, queue, proxy, folder, loss, hang, forges, stop };
         eventually("the gateway is ready", async || gateway.get("/health").await.status == 200).await;
         gateway
     }
@@ -228,6 +293,11 @@ impl Gateway {
     /// From now on, this gateway's links lose these requests and no others.
     pub fn lose(&self, loss: Loss) {
         *self.loss.lock().unwrap() = loss;
+    }
+
+    /// While this is set, the certificates that this gateway fetches lack a quorum.
+    pub fn forge(&self, forges: bool) {
+        self.forges.store(forges, Ordering::Relaxed);
     }
 
     /// Stops the follower's thread at its next request, until the value is dropped.

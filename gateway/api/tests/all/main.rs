@@ -5,6 +5,7 @@ mod document;
 mod faucet;
 mod harness;
 mod health;
+mod history;
 mod lanes;
 mod limits;
 mod payments;

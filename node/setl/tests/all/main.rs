@@ -5,6 +5,7 @@ mod checker;
 mod diagnostics;
 mod fuzz;
 mod fuzz_targets;
+mod inventory;
 mod limits;
 mod storage;
 mod tools;
