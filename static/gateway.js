@@ -62,8 +62,9 @@ export async function api(path, body) {
  */
 export async function page(url) {
   const response = await request(url, { cache: "no-store" });
-  // A page for what has not arrived yet is a 404, and it is live too.
-  if (!response.ok && response.status !== 404) throw new Error(`The gateway answered with status ${response.status}.`);
+  // A page for what has not arrived yet is a 404, or a 410 if history starts late, and it is live too.
+  const isMissing = response.status === 404 || response.status === 410;
+  if (!response.ok && !isMissing) throw new Error(`The gateway answered with status ${response.status}.`);
   return new DOMParser().parseFromString(await response.text(), "text/html");
 }
 

@@ -12,6 +12,7 @@ mod faults;
 mod formats;
 mod gateways;
 mod hangups;
+mod history;
 mod metrics;
 mod orders;
 #[path = "../../../explorer/index/tests/all/postgres.rs"]

@@ -42,7 +42,10 @@ impl Index {
     /// Whether accounts, creations and holdings from before the start are still being copied from the state.
     /// Their lists fail with [`Error::Seeding`] until they are complete.
     pub fn is_seeding(&self) -> bool {
-        self.shared.progress.borrow().seeding.is_some()
+        let log_start = self.shared.follower.snapshot().start().unwrap_or_default();
+        let progress = self.shared.progress.borrow();
+        // The writer notices a snapshot a moment after it is installed.
+        progress.seeding.is_some() || log_start.position > progress.position
     }
 }
 

@@ -131,9 +131,14 @@ impl Gateway {
         });
         if let Some((joining, words)) = self.proxy.joining().map(describe).or(seeding) {
             info.joining = Some(joining);
-            info.summary = format!("{words}; {}", info.summary);
+            info.summary = if info.starts_at.is_some() { format!("{words}; {}", info.summary) } else { words };
         }
         Ok(info)
+    }
+
+    /// Refuses to say that something has not settled while the follower is known to be a whole snapshot behind.
+    pub(crate) fn check_joined(&self) -> Result<()> {
+        self.proxy.joining().map_or(Ok(()), |joining| Err(Failure::overloaded(describe(joining).1)))
     }
 
     /// The first good certificate for a place that any validator supplies in time.

@@ -180,6 +180,7 @@ impl Writer {
             sleep(RETRY_PAUSE).await;
             let attempt = async {
                 let mut writer = Self::attach(self.shared.clone(), self.location.clone(), self.tuning).await?;
+                writer.checksum = self.checksum.filter(|_| writer.bookmark.mark == self.bookmark.mark);
                 // A full disk lets the writer attach, so only a step shows that the failure is over.
                 writer.step().await.map(|()| writer)
             };
@@ -260,6 +261,7 @@ impl Writer {
     async fn commit(&mut self, batch: Batch) -> Result<()> {
         let mut transaction = self.shared.database.transaction(Store::Index).await?;
         let from = self.bookmark.position;
+        self.checksum = None;
         self.bookmark.advance(&mut transaction, batch.messages.len() as u64, batch.mark).await?;
         let mut counters = Counters::load(&mut transaction).await?;
         let mut activity = activity::Buckets::default();

@@ -232,7 +232,11 @@ async fn a_gateway_that_joins_a_shared_index_shows_its_own_part_and_the_archive_
     // The snapshot has message 51 and lacks 50, which the archive has the other way round.
     follower.install(&[&log[..49], &log[50..51]].concat(), &log[49..50]);
     until(async || joined.position() > 0 && joined.lag() <= 29).await;
-    assert_eq!((joined.history_start().seq, joined.lag()), (51, 29), "it waits for what has yet to settle, and does not call that pruned");
+    assert_eq!(
+        (joined.history_start().seq, joined.lag()),
+        (51, 29),
+        "it waits for what has yet to settle, and does not call that pruned"
+    );
     follower.settle(&log[51..]);
     whole.settle(&log[80..]);
     seeded(&joined).await;

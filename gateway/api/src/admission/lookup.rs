@@ -119,7 +119,10 @@ impl Gateway {
                 }
                 Ok(Known::Parked(parked.into()))
             }
-            (None, _) => Err(history::unknown_id(&ledger)?),
+            (None, _) => {
+                self.check_joined()?;
+                Err(history::unknown_id(&self.proxy.ledger())?)
+            }
         }
     }
 

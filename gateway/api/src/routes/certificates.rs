@@ -91,7 +91,10 @@ pub(super) async fn get_certificate(
     {
         certificate = progress.certificate();
     }
-    let certificate = certificate.ok_or_else(|| Failure::not_found("this gateway has no certificate for that id"))?;
+    let Some(certificate) = certificate else {
+        gateway.check_joined()?;
+        return Err(Failure::not_found("this gateway has no certificate for that id"));
+    };
     Ok(cached(&headers, id, IMMUTABLE, certificate))
 }
 
@@ -121,6 +124,7 @@ pub(super) async fn get_certificate_at(
     let (nonce, wait) = (decimal("nonce", &nonce)?, wait(poll.wait, 0)?);
     let _place = gateway.guard.poll(wait)?;
     if !is_used(&gateway, address, nonce, wait).await? {
+        gateway.check_joined()?;
         return Err(Failure::not_found("nothing has settled for that nonce"));
     }
     let held = certificate_at(&gateway.proxy.ledger(), &address, nonce)?;

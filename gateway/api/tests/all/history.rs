@@ -219,4 +219,6 @@ async fn a_gateway_that_falls_behind_ends_its_streams_and_calls_nothing_supersed
     let is_stranded = async || history(&archive).await.joining.is_some_and(|one| one.stage == JoiningStage::Stranded);
     eventually("the archive is stranded", is_stranded).await;
     assert!(archive.get("/health").await.problem(Code::Overloaded).detail.contains("another archive"));
+    archive.get(&format!("/v1/messages/{}", parked[0].message.id())).await.problem(Code::Overloaded);
+    archive.get(&format!("/v1/accounts/{}/certificates/0", address(1))).await.problem(Code::Overloaded);
 }

@@ -32,6 +32,9 @@ fn parse_id(text: &str) -> Result<Digest, Failure> {
 }
 
 fn unknown(site: &Site) -> Failure {
+    if site.proxy.joining().is_some() {
+        return Failure::busy("This gateway has not caught up with the network, so it cannot tell. Try again later.");
+    }
     match history::log_start_ms(site) {
         Ok(None) => never_seen(),
         Ok(Some(start_ms)) => {
