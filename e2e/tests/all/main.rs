@@ -4,6 +4,7 @@
 
 mod audit;
 mod bench;
+mod checkpoints;
 mod contracts;
 mod crashes;
 mod database;
@@ -18,6 +19,7 @@ mod orders;
 #[path = "../../../explorer/index/tests/all/postgres.rs"]
 mod postgres;
 mod promises;
+mod pruned_wallet;
 mod public;
 mod recovery;
 mod secrets;
