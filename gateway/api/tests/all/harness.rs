@@ -255,7 +255,10 @@ impl Gateway {
         limits: Limits,
     ) -> Self {
         let (network, folder) = (wires[0].validator.network().clone(), folder.path().join(name));
-        let loss = Arc::new(Mutex::<Loss>::new(|_| false));
+        // A short replay could be over before the gateway has heard of the snapshot that it is meant to start from.
+        let awaits_snapshot = limits.history.replay_up_to_messages == 0;
+        let loss: Loss = if awaits_snapshot { |request| matches!(request, Request::Fetch(_)) } else { |_| false };
+        let loss = Arc::new(Mutex::new(loss));
         let hang = Arc::new(Mutex::new(()));
         let forges = Arc::new(AtomicBool::new(false));
         let plug = |wire: &Arc<Wire>| {
@@ -281,6 +284,10 @@ impl Gateway {
         let url = serve(&api, ServerLimits::default(), &stop);
         let client = fastset_net::client_builder(None).unwrap().build().unwrap();
         let gateway = Self { network, url, client, api, index, queue, proxy, folder, loss, hang, forges, stop };
+        if awaits_snapshot {
+            eventually("it has a snapshot", async || gateway.proxy.ledger().log_start().unwrap().position > 0).await;
+            gateway.lose(|_| false);
+        }
         eventually("the gateway is ready", async || gateway.get("/health").await.status == 200).await;
         gateway
     }

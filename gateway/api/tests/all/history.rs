@@ -139,6 +139,7 @@ async fn join(world: World) {
     world.settle(2, "contract(count : Int; instance like() { count += 1; })").await;
     await_checkpoint(&world).await;
     let joined = world.another_with("joined", from_a_snapshot()).await;
+    assert_eq!(history(&joined).await.first_position, 3, "it starts from the snapshot");
     await_start(&joined, 3).await;
     assert_eq!(inventory(&joined).await, inventory(&world).await);
 
@@ -176,7 +177,7 @@ async fn so_does_one_that_shares_its_index() {
 #[tokio::test]
 async fn a_gateway_that_falls_behind_ends_its_streams_and_calls_nothing_superseded_on_a_guess() {
     let world = World::with_history(pruning(), None).await;
-    let behind = world.another_with("behind", from_a_snapshot()).await;
+    let behind = world.another_with("behind", History::default()).await;
     let mut archive = History::default();
     archive.archive = true;
     let archive = world.another_with("archive", archive).await;
