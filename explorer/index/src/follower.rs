@@ -2,8 +2,8 @@
 
 use fastset_protocol::{Address, Digest, Network};
 use fastset_proxy::Proxy;
-use fastset_setl::{Engine, Value};
-use fastset_validator::{Entry, Ledger, StoreError};
+use fastset_setl::{Engine, Provenance, Value};
+use fastset_validator::{Entry, Ledger, LogStart, StoreError};
 use tokio::sync::watch;
 
 use crate::error::{Error, Result};
@@ -14,11 +14,17 @@ pub trait Follower: Send + Sync + 'static {
     /// The length of the log, which grows only after a snapshot would show it.
     fn height(&self) -> watch::Receiver<u64>;
     fn snapshot(&self) -> Box<dyn Log>;
+    /// Keeps the entries from this position on from being pruned.
+    fn keep_log_from(&self, position: u64);
 }
 
 /// The follower's log and state at one moment. Its methods may wait for the disk.
 pub trait Log: Send + Sync {
     fn height(&self) -> Result<u64>;
+    /// The log has no entry before this. The state is whole all the same.
+    fn start(&self) -> Result<LogStart>;
+    /// A checksum of the messages before a position that the log reaches. Pruning keeps it, and a snapshot changes it.
+    fn checksum(&self, position: u64) -> Result<Digest>;
     fn entry(&self, position: u64) -> Result<Option<Entry>>;
     /// Consecutive entries. There may be fewer than `limit`, even before the end.
     fn entries(&self, from: u64, limit: usize) -> Result<Vec<Entry>>;
@@ -26,6 +32,16 @@ pub trait Log: Send + Sync {
     fn balance(&self, account: &Address) -> Result<u128>;
     /// What kind of token a contract is, if it is one.
     fn token(&self, contract: &Address) -> Result<Option<Token>>;
+    /// A lane's next nonce.
+    fn nonce(&self, lane: &Address) -> Result<u64>;
+    /// Up to `limit` accounts with a balance or a nonce, in order, after the one given. Only the end has none.
+    fn accounts(&self, after: Option<&Address>, limit: usize) -> Result<Vec<Address>>;
+    /// The same for those with a balance in a token.
+    fn holders(&self, token: &Address, after: Option<&Address>, limit: usize) -> Result<Vec<Address>>;
+    /// The next template, contract or instance, in order.
+    fn next_with_code(&self, after: Option<&Address>) -> Result<Option<Address>>;
+    /// How one was created, unless it is not to be listed.
+    fn provenance(&self, address: &Address) -> Result<Option<Provenance>>;
 }
 
 /// A contract that keeps balances.
@@ -47,6 +63,10 @@ impl Follower for Proxy {
     fn snapshot(&self) -> Box<dyn Log> {
         Box::new(Snapshot { ledger: self.ledger(), proxy: self.clone() })
     }
+
+    fn keep_log_from(&self, position: u64) {
+        self.keep_log_from(position);
+    }
 }
 
 struct Snapshot {
@@ -57,6 +77,22 @@ struct Snapshot {
 impl Log for Snapshot {
     fn height(&self) -> Result<u64> {
         Ok(self.ledger.height()?)
+    }
+
+    fn start(&self) -> Result<LogStart> {
+        Ok(self.ledger.log_start()?)
+    }
+
+    /// The ledger's checksum is the sum of the settled ids, half by half, so the later ones are taken away.
+    fn checksum(&self, position: u64) -> Result<Digest> {
+        let mut checksum = self.ledger.settled_digest()?;
+        for position in position..self.ledger.height()? {
+            let entry = self.entry(position)?.ok_or_else(|| Error::Store(format!("its log lacks entry {position}")))?;
+            for (sum, term) in checksum.0.as_chunks_mut().0.iter_mut().zip(entry.id.0.as_chunks().0) {
+                *sum = u128::from_le_bytes(*sum).wrapping_sub(u128::from_le_bytes(*term)).to_le_bytes();
+            }
+        }
+        Ok(checksum)
     }
 
     fn entry(&self, position: u64) -> Result<Option<Entry>> {
@@ -85,6 +121,30 @@ impl Log for Snapshot {
                 _ => None,
             }),
         }))
+    }
+
+    fn nonce(&self, lane: &Address) -> Result<u64> {
+        Ok(self.ledger.account(lane)?.nonce)
+    }
+
+    fn accounts(&self, after: Option<&Address>, limit: usize) -> Result<Vec<Address>> {
+        let from = after.map(|after| [&after.to_bytes()[..], &[0]].concat()).unwrap_or_default();
+        Ok(self.ledger.accounts_from(&from, limit)?.into_iter().map(|(address, _)| address).collect())
+    }
+
+    fn holders(&self, token: &Address, after: Option<&Address>, limit: usize) -> Result<Vec<Address>> {
+        let holders = self.ledger.with_state(|state| self.proxy.engine().holders(state, token, after, limit))?;
+        holders.map_err(|error| Error::Store(error.message))
+    }
+
+    fn next_with_code(&self, after: Option<&Address>) -> Result<Option<Address>> {
+        Ok(self.ledger.with_state(|state| self.proxy.engine().next_with_code(state, after))?)
+    }
+
+    fn provenance(&self, address: &Address) -> Result<Option<Provenance>> {
+        let provenance = self.ledger.with_state(|state| self.proxy.engine().provenance(state, address))?;
+        // Code that cannot be read is still listed, by its address alone.
+        Ok(provenance.unwrap_or_else(|_| Some(Provenance::default())))
     }
 }
 

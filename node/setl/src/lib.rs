@@ -28,6 +28,7 @@ mod description;
 mod engine;
 mod fault;
 mod independence;
+mod inventory;
 mod known_rows;
 pub mod limits;
 mod meter;
@@ -46,6 +47,7 @@ pub use description::{
 pub use engine::Engine;
 #[doc(hidden)]
 pub use independence::{Rule, is_proved_without};
+pub use inventory::Provenance;
 pub use known_rows::FieldValue;
 #[doc(hidden)]
 pub use known_rows::{KnownRows, Unread};

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 use self::wait::Read;
 pub(crate) use self::{
     field::CHUNK_BYTES,
-    place::Place,
+    place::{Place, address_cursor},
     record::{Account, ContractRecord, InstanceRecord, TemplateRecord},
 };
 use crate::{
