@@ -58,6 +58,8 @@ pub struct Pull {
     goal: Option<(u64, u64)>,
     /// Where the peer's log starts, if its last reply said that the entries asked for are pruned.
     start: Option<LogStart>,
+    /// Whether the last listing found the peer's log as long as the one before had.
+    is_idle: bool,
 }
 
 impl Pull {
@@ -77,6 +79,7 @@ impl Pull {
             caught_up: 0,
             goal: None,
             start: None,
+            is_idle: false,
         }
     }
 
@@ -167,16 +170,22 @@ impl Pull {
     fn advance(&mut self, replica: &mut Replica) -> Result<usize, StoreError> {
         let from = replica.prefix(self.peer);
         let mut moved = 0;
-        // A log names no message twice, so a settled prefix is never longer than the replica's own log.
-        while let Some(slot) = self.page.front().filter(|_| from + (moved as u64) < replica.height()) {
+        while let Some(slot) = self.page.front() {
             if !matches!(replica.standing(slot)?, Standing::Settled | Standing::Forgotten) {
+                break;
+            }
+            // A log names no message twice, so a settled prefix is never longer than the replica's own log.
+            if from + moved as u64 >= replica.height() {
+                replica.note_shortfall(self.peer);
                 break;
             }
             self.page.pop_front();
             moved += 1;
         }
         replica.extend_prefix(self.peer, from + moved as u64)?;
-        replica.close_gaps_of_archive(self.peer);
+        if self.peer_height == Some(replica.prefix(self.peer)) {
+            replica.close_gaps_of_archive(self.peer, std::mem::take(&mut self.is_idle));
+        }
         let is_met = |(_, height): &mut (u64, u64)| {
             *height <= replica.prefix(self.peer) && !replica.awaits_snapshot() && replica.missed_history().is_none()
         };
@@ -219,6 +228,7 @@ impl Pull {
                 self.phase = Phase::Answered;
                 self.page = slots.into();
                 self.missing = usize::MAX;
+                self.is_idle = self.peer_height == Some(height);
                 self.peer_height = Some(height);
                 self.fetch_before = self.grace.fetch_before(height, now_ms);
                 // A goal that is still unmet stands, or steady traffic would move it for ever.
@@ -229,6 +239,7 @@ impl Pull {
                 self.phase = Phase::Answered;
                 self.page.clear();
                 self.start = Some(start);
+                self.is_idle = false;
                 self.peer_height = Some(self.peer_height().max(start.position));
             }
             (Phase::Fetching, Some(Reply::Certificates(certificates))) if certificates.len() <= self.missing => {

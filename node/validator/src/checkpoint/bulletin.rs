@@ -22,7 +22,7 @@ pub struct Bulletin {
 /// One validator's word on the state of one period.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Statement {
-    /// The validator's own signature is the first.
+    /// The validator's own signature is the first. The last that is certified has the others too.
     pub checkpoint: Checkpoint,
     /// Whether it has seen a quorum sign the same.
     pub is_certified: bool,

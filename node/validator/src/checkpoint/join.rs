@@ -2,7 +2,7 @@
 
 use fastset_protocol::{Checkpoint, Digest};
 
-use super::{Piece, download, download::Download};
+use super::{Piece, download, download::Download, served::Served};
 use crate::{
     backoff::Backoff,
     history::{History, Joining},
@@ -24,6 +24,11 @@ pub(super) struct Join {
     download: Option<Download>,
     /// One for each validator.
     sources: Vec<Source>,
+    /// A validator's own place among those.
+    own_index: Option<usize>,
+    pub served: Served,
+    /// When the download last gained more than a crumb, or was first waited for.
+    advanced_at_ms: Option<u64>,
     /// Whether this is a gateway that has just been set up, and has yet to choose between a snapshot and a replay.
     is_new: bool,
     /// The time of the last checkpoint whose snapshot could not be used.
@@ -42,13 +47,16 @@ struct Source {
 const FRESH_SOURCE: Source = Source { heard_at_ms: None, lacks_it: false, rest: Backoff::new(REST_MS) };
 
 impl Join {
-    pub(super) fn open(replica: &mut Replica, is_gateway: bool) -> Result<Self, StoreError> {
+    pub(super) fn open(replica: &mut Replica, own_index: Option<usize>) -> Result<Self, StoreError> {
         let history = replica.limits().history;
         let mut join = Self {
             history,
             download: None,
             sources: vec![FRESH_SOURCE; replica.committee().size()],
-            is_new: is_gateway && replica.height() == 0,
+            own_index,
+            served: Served::new(replica.committee().size()),
+            advanced_at_ms: None,
+            is_new: own_index.is_none() && replica.height() == 0,
             unusable_time_ms: 0,
         };
         let fetching: Option<Checkpoint> = replica.draft().read_note(FETCHING_KEY)?;
@@ -89,24 +97,57 @@ impl Join {
     ) -> Result<(), StoreError> {
         let is_new = self.is_new;
         self.is_new &= answered < replica.committee().quorum();
-        let Some(latest) = latest.filter(|latest| !self.history.archive && latest.time > self.unusable_time_ms) else {
-            return Ok(());
+        let next = match self.download.as_ref().map(|download| (download.is_complete(), download.checkpoint().time)) {
+            None => latest.and_then(|latest| self.first_choice(replica, latest, is_new)),
+            Some((true, _)) => None,
+            // The validator has caught up by other ways, and has signed that checkpoint or a later one.
+            Some((false, time_ms)) if time_ms <= replica.held_checkpoint_time_ms() => return self.end(replica),
+            Some((false, _)) => self.replacement(replica, now_ms),
         };
-        let is_due = match &self.download {
-            Some(download) if download.is_complete() || download.checkpoint().root == latest.root => false,
-            // Up to f sources may keep a download alive with a row now and then.
-            Some(_) => self.live_sources(now_ms) <= replica.committee().faults(),
-            None if is_new && latest.height.saturating_sub(replica.height()) > self.history.replay_up_to_messages => {
-                true
-            }
-            None => replica.missed_history().is_some_and(|missed| missed.time_ms <= latest.time),
-        };
-        if is_due {
+        if let Some(next) = next {
             self.end(replica)?;
-            self.start(replica, latest.clone())?;
-            replica.draft().write_note(FETCHING_KEY, latest);
+            replica.draft().write_note(FETCHING_KEY, &next);
+            self.start(replica, next)?;
         }
         Ok(())
+    }
+
+    /// The checkpoint whose snapshot is to be fetched, if one is needed.
+    fn first_choice(&mut self, replica: &Replica, latest: &Checkpoint, is_new: bool) -> Option<Checkpoint> {
+        let is_far =
+            |one: &Checkpoint| one.height.saturating_sub(replica.height()) > self.history.replay_up_to_messages;
+        let missed = replica.missed_history();
+        let is_wanted = |one: &Checkpoint| {
+            let fills_gaps = missed.is_some_and(|missed| missed.time_ms <= one.time);
+            one.time > self.unusable_time_ms && (fills_gaps || is_new && is_far(one))
+        };
+        if self.history.archive || !is_wanted(latest) {
+            return None;
+        }
+        let committee = replica.committee();
+        self.served.latest(committee, committee.faults() + 1, is_wanted).or_else(|| Some(latest.clone()))
+    }
+
+    /// The checkpoint for which the download under way is to be given up, if any.
+    fn replacement(&mut self, replica: &mut Replica, now_ms: u64) -> Option<Checkpoint> {
+        // Up to f sources may keep a download alive with a row now and then. It may never end, so the pulls go on.
+        let is_starved = self.live_sources(now_ms) <= replica.committee().faults();
+        replica.set_awaits_snapshot(!is_starved);
+        let idle_ms = now_ms.abs_diff(*self.advanced_at_ms.get_or_insert(now_ms));
+        let present = self.download.as_ref().filter(|_| is_starved)?.checkpoint();
+
+        let committee = replica.committee();
+        let after_ms = self.unusable_time_ms.max(replica.held_checkpoint_time_ms());
+        let is_other = |one: &Checkpoint| one.time > after_ms && one.root != present.root;
+        let later =
+            self.served.latest(committee, committee.faults() + 1, |one| is_other(one) && one.time > present.time);
+        if later.is_some() || idle_ms < self.history.seconds(PATIENCE_SECONDS) {
+            return later;
+        }
+        // No later checkpoint need ever come, as that may take this validator's signature. So all that anyone serves
+        // are tried in turn, from the latest to the earliest.
+        let earlier = self.served.latest(committee, 1, |one| is_other(one) && one.time < present.time);
+        earlier.or_else(|| self.served.latest(committee, 1, is_other))
     }
 
     fn live_sources(&mut self, now_ms: u64) -> usize {
@@ -123,6 +164,8 @@ impl Join {
         tracing::info!(time, height, rows, fetched_rows = download.fetched_rows(), "fetching a snapshot");
         self.download = Some(download);
         self.sources.fill(FRESH_SOURCE);
+        self.own_index.into_iter().for_each(|own| self.sources[own].lacks_it = true);
+        self.advanced_at_ms = None;
         self.is_new = false;
         replica.set_awaits_snapshot(true);
         Ok(())
@@ -165,6 +208,8 @@ impl Join {
         // Otherwise a liar could keep the node busy with what it has, or cut the snapshot into crumbs.
         if !is_missing || !download.ends_span(&piece) && is_small(&piece, &self.history) {
             source.rest.succeed(now_ms + REST_MS);
+        } else {
+            self.advanced_at_ms = Some(now_ms);
         }
         if is_missing {
             download.add(&piece)?;

@@ -13,6 +13,7 @@ mod overlay;
 mod period;
 mod pruner;
 mod saved_votes;
+mod served;
 mod signer;
 mod snapshot;
 mod threads;
@@ -71,6 +72,8 @@ struct Peer {
     asked: Option<Request>,
     backoff: Backoff,
     bulletin_asked_at_ms: Option<u64>,
+    /// Whether that was the last request.
+    was_asked_for_bulletin: bool,
     has_answered: bool,
 }
 
@@ -84,6 +87,7 @@ impl Checkpointer {
             asked: None,
             backoff: Backoff::new(history.seconds(LONGEST_BACKOFF_SECONDS).max(Backoff::FIRST_DELAY_MS)),
             bulletin_asked_at_ms: None,
+            was_asked_for_bulletin: false,
             has_answered: false,
         };
         let others = (0..replica.committee().size()).filter(|&index| Some(index) != own_index);
@@ -92,7 +96,7 @@ impl Checkpointer {
             peers: others.filter(|_| !replica.allows_skipping()).map(peer).collect(),
             known: Known::load(replica)?,
             signer: key.zip(own_index).map(|(key, index)| Signer::open(replica, key, index)).transpose()?,
-            join: Join::open(replica, own_index.is_none())?,
+            join: Join::open(replica, own_index)?,
             pruner: Pruner::load(replica)?,
             chores: Vec::new(),
             is_dropped: Arc::default(),
@@ -163,7 +167,8 @@ impl Checkpointer {
         for number in 0..self.peers.len() {
             if let Some(request) = self.next_request(&self.peers[number], now_ms) {
                 let peer = &mut self.peers[number];
-                if matches!(request, Request::Bulletin) {
+                peer.was_asked_for_bulletin = matches!(request, Request::Bulletin);
+                if peer.was_asked_for_bulletin {
                     peer.bulletin_asked_at_ms = Some(now_ms);
                 }
                 peer.asked = Some(request.clone());
@@ -185,13 +190,14 @@ impl Checkpointer {
             _ if self.known.latest().is_some() => USUAL_READS,
             _ => READS_WITH_NONE,
         };
-        if peer.bulletin_asked_at_ms.is_none_or(|then_ms| now_ms.abs_diff(then_ms) >= self.history.seconds(1) / reads) {
-            return Some(Request::Bulletin);
-        }
+        let is_due = |then_ms| now_ms.abs_diff(then_ms) >= self.history.seconds(1) / reads;
+        let bulletin = peer.bulletin_asked_at_ms.is_none_or(is_due).then_some(Request::Bulletin);
         let is_asked = |row| {
             self.peers.iter().any(|other| matches!(other.asked, Some(Request::Piece { first, .. }) if first == row))
         };
-        self.join.next_request(peer.index, is_asked, now_ms)
+        let piece = self.join.next_request(peer.index, is_asked, now_ms);
+        // They take turns. Over a slow line a bulletin is always due, and no piece would ever be asked for.
+        if peer.was_asked_for_bulletin { piece.or(bulletin) } else { bulletin.or(piece) }
     }
 
     /// Takes a peer's reply, or with none, the news that the request failed. What it changes joins the next commit.
@@ -230,6 +236,7 @@ impl Checkpointer {
         let covered = certified.filter(is_held).map(|statement| statement.pinned_height).max();
         replica.note_covered(peer, covered.unwrap_or(0));
 
+        self.join.served.read_bulletin(peer, &bulletin);
         let is_true = bulletin.latest.as_ref().is_none_or(|latest| self.known.learn(replica, latest));
         if let Some(signer) = &mut self.signer {
             signer.read_bulletin(replica, peer, &bulletin, self.known.latest());

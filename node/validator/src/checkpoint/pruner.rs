@@ -73,6 +73,10 @@ impl Pruner {
             let mark = replica.mark(now_ms);
             self.add(replica, mark);
         }
+        // An install takes the follower's own entries beyond the snapshot from its log.
+        if usable_before_ms.is_none() && (replica.awaits_snapshot() || replica.missed_history().is_some()) {
+            return Ok(None);
+        }
         match (self.state, self.last_due(replica, usable_before_ms.unwrap_or(u64::MAX), now_ms)) {
             (State::ReadyToCut(mark), _) => self.cut(replica, mark)?,
             (State::Idle, Some(mark)) if usable_before_ms.is_none() => self.cut(replica, mark)?,

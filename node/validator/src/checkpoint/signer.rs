@@ -114,12 +114,20 @@ impl Signer {
     }
 
     pub(super) fn bulletin(&self) -> Bulletin {
-        let statement = |signed: &Signed| Statement {
-            checkpoint: Checkpoint { signatures: signed.checkpoint.signatures[..1].to_vec(), ..signed.checkpoint },
-            is_certified: self.is_certified(signed),
-            pinned_height: signed.mark.height,
+        let last_certified = self.signed.iter().rposition(|signed| self.is_certified(signed));
+        let statement = |(number, signed): (usize, &Signed)| {
+            let shown = if Some(number) == last_certified { self.quorum } else { 1 };
+            Statement {
+                checkpoint: Checkpoint {
+                    signatures: signed.checkpoint.signatures[..shown].to_vec(),
+                    ..signed.checkpoint
+                },
+                is_certified: self.is_certified(signed),
+                pinned_height: signed.mark.height,
+            }
         };
-        Bulletin { latest: None, cut: self.own_cut, statements: self.signed.iter().map(statement).collect() }
+        let statements = self.signed.iter().enumerate().map(statement).collect();
+        Bulletin { latest: None, cut: self.own_cut, statements }
     }
 
     /// Its log may be cut at the pins of earlier checkpoints than this. Peers that keep up never need those entries.

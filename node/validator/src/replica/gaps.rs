@@ -83,14 +83,37 @@ impl Replica {
         self.gaps.by_peer.iter().flatten().count()
     }
 
-    /// An archive installs no snapshot. It is whole once it has read, with no gap, a log that reaches past the gaps.
-    pub(crate) fn close_gaps_of_archive(&mut self, peer: usize) {
-        if self.limits.history.archive
-            && self.gaps.by_peer[peer].is_none()
-            && self.missed_history().is_some_and(|missed| missed.position <= self.prefix(peer))
-        {
-            self.gaps.by_peer.fill(None);
-            self.state.draft.write_note(GAPS_KEY, &self.gaps);
+    /// Takes the news that a peer's log has been read to its end, and whether nothing had been added to it lately.
+    ///
+    /// An archive installs no snapshot, so only logs can close its gaps. Their word proves nothing, and
+    /// [`Replica::note_shortfall`] opens a gap again if it was false.
+    pub(crate) fn close_gaps_of_archive(&mut self, peer: usize, is_idle: bool) {
+        let height = self.height();
+        let prefix = self.prefix(peer);
+        if !self.limits.history.archive || prefix > height {
+            return;
+        }
+        if self.gaps.by_peer[peer].is_none() {
+            // It has read a whole log that reaches past the gaps.
+            if self.missed_history().is_none_or(|missed| missed.position > prefix) {
+                return;
+            }
+            self.gaps.by_peer.iter_mut().for_each(|gap| _ = gap.take_if(|gap| gap.position <= height));
+        } else if is_idle && prefix == height {
+            // It got by other ways what that peer has pruned.
+            self.gaps.by_peer[peer] = None;
+        } else {
+            return;
+        }
+        self.state.draft.write_note(GAPS_KEY, &self.gaps);
+    }
+
+    /// Takes the news that a peer's log is longer than this one, though all that was listed of it has settled here.
+    /// Something is then missing from the part that was passed over.
+    pub(crate) fn note_shortfall(&mut self, peer: usize) {
+        if self.limits.history.archive && !self.allows_skipping() && self.gaps.by_peer[peer].is_none() {
+            self.gaps.by_peer[peer] = Some(LogStart { position: self.height() + 1, time_ms: 0 });
+            self.state.draft.write_note_lazily(GAPS_KEY, &self.gaps);
         }
     }
 

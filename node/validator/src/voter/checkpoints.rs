@@ -6,7 +6,7 @@ use fastset_protocol::Checkpoint;
 
 use super::Core;
 use crate::{
-    checkpoint::{Chore, ChoreDone, Library},
+    checkpoint::{Bulletin, Chore, ChoreDone, Library},
     history::Joining,
     request::{Reply, Request},
     store::StoreError,
@@ -48,6 +48,16 @@ impl Core {
 
     pub fn joining(&self) -> Option<Joining> {
         self.checkpointer.joining(&self.replica)
+    }
+
+    /// What it answers [`Request::Bulletin`] with. Call it only when all is committed.
+    pub fn bulletin(&self) -> Bulletin {
+        self.checkpointer.bulletin()
+    }
+
+    /// Answers a request for a piece or a proof, which takes no turn.
+    pub fn read_snapshot(&self, request: &Request) -> Reply {
+        self.library().answer(request)
     }
 
     pub(crate) fn library(&self) -> Library {
