@@ -94,12 +94,12 @@ tested_mutant() {
 }
 
 # A validator answers first, and commits at its next turn.
-mutant vote-before-sync one-vote durable,true-word,progress \
+mutant vote-before-sync one-vote durable,true-word,progress,promise,rising-nonce,equal-states \
     node/validator/src/voter/mod.rs 'self.replica.commit(0)?;' '' \
     node/validator/src/voter/mod.rs '        let mut works =' '        self.replica.commit(0)?; let mut works ='
 
 # A node that meets certificates for two messages halts, which is what `healthy` sees.
-mutant small-quorum healthy quorum,progress,outlook \
+mutant small-quorum healthy quorum,progress,outlook,one-certificate,checkpoint,pruning,true-answer \
     node/protocol/src/committee.rs 'self.size() - self.faults()' 'self.size() - self.faults() - 1'
 
 # "Nobody has a quorum of votes, so unlock."
@@ -122,15 +122,53 @@ mutant forward-a-rival journal '' \
 mutant batch-by-root stored-certificate '' \
     node/validator/src/ballot.rs '(self.signed, self.size())' '(self.signed, 0)'
 
-mutant stale-rows serial equal-states \
+mutant stale-rows serial equal-states,checkpoint \
     node/validator/src/replica/state.rs 'run.rows.iter().all(is_unchanged)' '(true || run.rows.iter().all(is_unchanged))'
 
 mutant overwritten-balance supply '' \
-    node/validator/src/replica/settle.rs 'account.balance.wrapping_add(used.after).wrapping_sub(used.before)' 'used.after'
+    node/validator/src/replica/settle.rs 'row.account.balance.wrapping_add(used.after).wrapping_sub(used.before)' 'used.after'
 
 mutant rival-during-job one-vote '' \
     node/validator/src/voter/vote.rs 'self.verdict_from_memory(message.proposal)?' \
     'self.verdict_from_memory(message.proposal)?.filter(|known| !matches!(known, Verdict::Refused(_)))'
+
+mutant forged-piece serial supply,pruning \
+    node/validator/src/checkpoint/snapshot/piece.rs 'root == Some(checkpoint.root)' 'root.is_some()'
+
+# An install does not settle again the node's own entries beyond the snapshot.
+mutant falling-nonce rising-nonce durable \
+    node/validator/src/replica/install/mod.rs 'own_entries: positions.len()' 'own_entries: 0'
+
+# Readers see the store in the middle of an install.
+mutant unfrozen-readers rising-nonce supply \
+    node/validator/src/replica/install/mod.rs '*self.reader.frozen.write() = Some(ledger.rows);' ''
+
+# An old certificate whose id is pruned is taken for a second one.
+mutant alarm-after-pruning healthy '' \
+    node/validator/src/replica/presettle.rs 'Standing::Settled | Standing::Forgotten => {}' 'Standing::Settled => {}' \
+    node/validator/src/replica/presettle.rs 'Standing::Unknown => {' 'Standing::Unknown | Standing::Forgotten => {'
+
+# An install clears the promises of every account that it changes.
+mutant install-drops-promises promise durable \
+    node/validator/src/replica/install/mod.rs 'has_promises && theirs.account.nonce > own.account.nonce' 'has_promises'
+
+mutant unsaved-votes promise durable \
+    node/validator/src/checkpoint/pruner.rs '(State::Idle, Some(mark)) if usable_before_ms.is_none()' '(State::Idle, Some(mark)) if true'
+
+mutant install-not-resumed serial durable,supply,rising-nonce,healthy \
+    node/validator/src/replica/mod.rs 'replica.resume_install()?;' ''
+
+# A gateway tells the sender of a pruned message to sign it again with the next nonce.
+mutant pruned-as-wrong-nonce true-answer '' \
+    node/proxy/src/core/admit.rs 'self.replica.refusal_of_pruned(&slot)?' 'self.replica.refusal_of_pruned(&slot)?.filter(|_| false)'
+
+# A validator leaves out the payments of the messages between its pin and the cut.
+mutant stale-snapshot checkpoint '' \
+    node/validator/src/checkpoint/overlay.rs 'self.account_mut(used.account)?.account.balance = used.after;' 'self.account_mut(used.account)?;'
+
+# A node waits for the snapshot of the latest checkpoint that it knows, even if nobody serves that.
+tested_mutant unserved-snapshot fastset-sim that_nobody_serves \
+    node/validator/src/checkpoint/mod.rs 'self.join.served.read_bulletin(peer, &bulletin);' ''
 
 tested_mutant lost-position fastset-sim keeps_its_position \
     node/proxy/src/core/mod.rs '!self.awaits_recovered_entry()' 'true'

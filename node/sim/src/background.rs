@@ -1,7 +1,7 @@
-//! Heavy messages' jobs. Each runs at a random later time, on the state of that moment, and its result takes a while
+//! Heavy messages' jobs, and the chores of checkpoints. Each runs at a random later time, and its result takes a while
 //! more to reach its core. So other messages overtake it both before and after it runs.
 
-use fastset_validator::{Finished, Job, StoreError};
+use fastset_validator::{Chore, ChoreDone, Finished, Job, StoreError};
 
 use crate::{
     Sight,
@@ -43,5 +43,35 @@ impl World {
             Node::Gateway(index) => self.gateways[index].inputs.push(Input::Finished(finished)),
         }
         self.rouse(node);
+    }
+
+    pub(crate) fn start_chores(&mut self, node: Node, chores: Vec<Chore>) {
+        let employer = Employer { node, crashes: self.machine(node).crashes };
+        chores.into_iter().for_each(|chore| self.within(self.chore_ms(), Event::RunChore(employer, chore)));
+    }
+
+    fn chore_ms(&self) -> u64 {
+        self.plan.history.as_ref().map_or(1, |history| history.chore_ms)
+    }
+
+    /// A chore may commit, and so be the one to meet a loss of power.
+    pub(crate) fn run_chore(&mut self, employer: Employer, chore: Chore) {
+        if self.machine(employer.node).crashes != employer.crashes {
+            return;
+        }
+        let done = chore.run();
+        if self.machine(employer.node).disk.has_lost_power() {
+            return self.crash(employer.node);
+        }
+        self.within(self.chore_ms(), Event::FinishChore(employer, done));
+    }
+
+    pub(crate) fn finish_chore(&mut self, Employer { node, crashes }: Employer, done: ChoreDone) {
+        let Node::Validator(index) = node else { unreachable!("a gateway has no chores") };
+        if self.machine(node).crashes == crashes {
+            self.tally.note(|| format!("{node} has the result of a chore"));
+            self.validators[index].chores_done.push(done);
+            self.rouse(node);
+        }
     }
 }

@@ -5,7 +5,7 @@ use fastset_validator::{
     Answer, Ballot, Code, Done, Lane, PendingVote, Place, Refusal, Reply, Request, Slot, Taken, VoteBatch, Work,
 };
 
-use crate::{Sight, dice::Dice, world::World};
+use crate::{Sight, dice::Dice, history::Act, world::World};
 
 /// How often, in percent, a validator does each bad thing. A lie that is told every time does the most harm to
 /// progress, and one that comes and goes does the most to safety.
@@ -56,6 +56,11 @@ impl World {
         (0..self.plan.validators).filter(|index| self.plan.vices[*index].is_some()).collect()
     }
 
+    /// How a validator misbehaves at this point of the run, if it is Byzantine.
+    pub(crate) fn vices_now(&self, validator: usize) -> Option<Vices> {
+        self.plan.vices[validator].map(|vices| if self.act == Act::Lull { Vices::DOUBLE_VOTER } else { vices })
+    }
+
     /// The honest votes for a message in a round, and one from each Byzantine key.
     pub(crate) fn all_votes(&mut self, place: Place, id: Digest, round: u32) -> Vec<Ballot> {
         let honest = self.observer.record(place).votes.range((round, 0)..(round + 1, 0));
@@ -96,12 +101,15 @@ impl World {
         ReportedVote { round, id, vote: self.false_vote(traitor, id, round).to_vote() }
     }
 
-    /// What a Byzantine validator says in place of its core's reply, if anything.
-    pub(crate) fn lie(&mut self, traitor: usize, request: &Request, truth: Reply) -> Option<Reply> {
-        let vices = self.plan.vices[traitor].filter(|vices| !self.dice.chance(vices.silence))?;
+    /// What a Byzantine validator says in place of its core's reply, if anything. `height` is its core's.
+    pub(crate) fn lie(&mut self, traitor: usize, height: u64, request: &Request, truth: Reply) -> Option<Reply> {
+        let vices = self.vices_now(traitor).filter(|vices| !self.dice.chance(vices.silence))?;
         let (false_log, false_report) = (self.dice.chance(vices.false_logs), self.dice.chance(vices.false_reports));
         let reply = match (request, truth) {
             (Request::Work(work), Reply::Work(done)) => Reply::Work(self.false_work(traitor, vices, work, done)),
+            (Request::Bulletin, _) => Reply::Bulletin(Box::new(self.false_bulletin(traitor, height))),
+            (&Request::Piece { root, first }, _) => self.false_piece(traitor, root, first),
+            (&Request::Log { from, .. }, _) if false_log && self.dice.chance(10) => self.false_log_start(from, height),
             (_, Reply::Log { height, slots }) if false_log => self.false_log(height, slots),
             (Request::Fetch(places), _) if false_log => self.false_certificates(places),
             (Request::Lane(account), _) if false_report => {

@@ -1,7 +1,7 @@
 //! What must come about once the network has healed.
 
 use fastset_protocol::Address;
-use fastset_validator::{StoreError, store::Table};
+use fastset_validator::{Joining, StoreError, store::Table};
 
 use crate::{
     Rule, Sight,
@@ -15,8 +15,8 @@ const DEADLINE_MS: u64 = 60_000;
 
 impl World {
     pub(crate) fn inspect(&mut self) -> Result<(), StoreError> {
-        let Some(task) = self.unfinished() else { return self.finish() };
-        if self.tally.now_ms > self.plan.storm_ms + DEADLINE_MS {
+        let Some(task) = self.unfinished()? else { return self.finish() };
+        if self.tally.now_ms > self.healed_at_ms + DEADLINE_MS {
             self.tally.breach(Rule::Progress, task);
             self.is_over = true;
         }
@@ -25,32 +25,47 @@ impl World {
     }
 
     /// Something that has yet to happen, if anything has.
-    fn unfinished(&self) -> Option<String> {
+    fn unfinished(&self) -> Result<Option<String>, StoreError> {
         if let Some(owner) = self.owners.iter().find(|owner| !owner.is_finished()) {
-            return Some(format!("the owner of {} has not finished", at(self.observer.next_place(owner.lane))));
+            return Ok(Some(format!("the owner of {} has not finished", at(self.observer.next_place(owner.lane)))));
         }
-        let is_locked = |lane: &Address| self.owners.iter().any(|owner| owner.lane == *lane && owner.is_locked());
+        for node in self.honest_nodes() {
+            let task = if self.has_lost_history(node)? {
+                let is_told = self.joining(node) == Some(Joining::Stranded);
+                (!is_told).then(|| format!("{node} lacks what is pruned everywhere, and does not say so"))
+            } else if let Some(task) = self.unfinished_at(node) {
+                Some(task)
+            } else {
+                self.unfinished_history(node)?
+            };
+            if task.is_some() {
+                return Ok(task);
+            }
+        }
+        Ok(None)
+    }
+
+    fn unfinished_at(&self, node: Node) -> Option<String> {
         let total = self.observer.settled.len() as u64;
-        self.honest_nodes().into_iter().find_map(|node| {
-            let (height, presettled) = match node {
-                Node::Validator(index) => {
-                    self.validators[index].core.as_ref().map(|core| (core.status().height, core.status().presettled))
-                }
-                Node::Gateway(index) => self.gateways[index]
-                    .core
-                    .as_ref()
-                    .map(|core| (core.replica().height(), core.replica().presettled_count() as u64)),
+        let (height, presettled) = match node {
+            Node::Validator(index) => {
+                self.validators[index].core.as_ref().map(|core| (core.status().height, core.status().presettled))
             }
-            .unwrap_or((0, 1));
-            if (height, presettled) != (total, 0) {
-                return Some(format!("{node} has settled {height} of {total}, and has {presettled} presettled"));
-            }
-            let Node::Gateway(index) = node else { return None };
-            let core = self.gateways[index].core.as_ref()?;
-            let flight = core.flights(None).find(|flight| !is_locked(&flight.message().account));
-            let flight = flight.map(|flight| format!("{node} still has {} in flight", flight.id));
-            flight.or((core.caught_up() == 0).then(|| format!("{node} does not know that it has caught up")))
-        })
+            Node::Gateway(index) => self.gateways[index]
+                .core
+                .as_ref()
+                .map(|core| (core.replica().height(), core.replica().presettled_count() as u64)),
+        }
+        .unwrap_or((0, 1));
+        if (height, presettled) != (total, 0) {
+            return Some(format!("{node} has settled {height} of {total}, and has {presettled} presettled"));
+        }
+        let Node::Gateway(index) = node else { return None };
+        let core = self.gateways[index].core.as_ref()?;
+        let is_locked = |lane: &Address| self.owners.iter().any(|owner| owner.lane == *lane && owner.is_locked());
+        let flight = core.flights(None).find(|flight| !is_locked(&flight.message().account));
+        let flight = flight.map(|flight| format!("{node} still has {} in flight", flight.id));
+        flight.or((core.caught_up() == 0).then(|| format!("{node} does not know that it has caught up")))
     }
 
     /// Checks the certificates and compares the states, after one more crash of every node has shown that all of it is on disk.
@@ -58,13 +73,18 @@ impl World {
         self.is_over = true;
         let mut states = Vec::new();
         for node in self.honest_nodes() {
+            self.machine(node).install_cuts_left = 0;
             self.crash(node);
             self.restart(node)?;
             if let Some(ledger) = self.ledger(node) {
                 self.replay_log(node, &ledger)?;
-                for entry in ledger.entries(0, usize::MAX)? {
+                for entry in ledger.entries(ledger.log_start()?.position, usize::MAX)? {
                     self.audit_certificate(node, &ledger, entry.position, entry.id);
                 }
+            }
+            if self.has_lost_history(node)? {
+                self.tally.saw(Sight::Stranded);
+                continue;
             }
             let disk = &self.machine(node).disk;
             states.push((node, (disk.table(Table::Accounts)?, disk.table(Table::State)?)));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fastset_validator::{
-    StoreError,
+    Ledger, Reader, StoreError,
     store::{Bytes, Changes, Files, Floor, MemoryStore, Rows, Store, Table, Visitor},
 };
 use parking_lot::Mutex;
@@ -18,6 +18,8 @@ pub(crate) enum Cut {
 #[derive(Default)]
 struct Power {
     cut: Option<Cut>,
+    /// How many commits succeed before the one that is cut.
+    commits_left: u64,
     is_lost: bool,
     /// What a crash would leave, if that is less than has been written.
     synced: Option<MemoryStore>,
@@ -28,16 +30,37 @@ pub(crate) struct Disk {
     /// Whether it breaks [`Store::commit`]'s promise, and syncs only when it is told to.
     is_hasty: bool,
     power: Mutex<Power>,
+    /// Another thread's reader, and what it has seen after each commit.
+    watcher: Mutex<Option<(Reader, Vec<Ledger>)>>,
 }
 
 impl Disk {
     pub(crate) fn new(written: MemoryStore, is_hasty: bool) -> Arc<Self> {
-        Arc::new(Self { written, is_hasty, power: Mutex::default() })
+        Arc::new(Self { written, is_hasty, power: Mutex::default(), watcher: Mutex::default() })
     }
 
     /// Has the power go during the next commit, or with none, stay on.
     pub(crate) fn plan_cut(&self, cut: Option<Cut>) {
-        self.power.lock().cut = cut;
+        let mut power = self.power.lock();
+        power.cut = cut;
+        power.commits_left = 0;
+    }
+
+    /// Has the power go during the commit that follows so many others.
+    pub(crate) fn plan_cut_after(&self, commits: u64, cut: Cut) {
+        let mut power = self.power.lock();
+        power.cut = Some(cut);
+        power.commits_left = commits;
+    }
+
+    /// Has a reader take a snapshot after each commit, as another thread might.
+    pub(crate) fn start_watching(&self, reader: Reader) {
+        *self.watcher.lock() = Some((reader, Vec::new()));
+    }
+
+    /// Gives those snapshots.
+    pub(crate) fn stop_watching(&self) -> Vec<Ledger> {
+        self.watcher.lock().take().map(|(_, seen)| seen).unwrap_or_default()
     }
 
     pub(crate) fn has_lost_power(&self) -> bool {
@@ -76,11 +99,16 @@ impl Rows for Disk {
 impl Store for Disk {
     fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
         let mut power = self.power.lock();
-        if self.is_hasty || power.cut == Some(Cut::BeforeSync) {
+        let cut = power.cut.filter(|_| power.commits_left == 0);
+        power.commits_left = power.commits_left.saturating_sub(1);
+        if self.is_hasty || cut == Some(Cut::BeforeSync) {
             power.synced.get_or_insert_with(|| self.written.clone());
         }
         self.written.commit(changes)?;
-        power.is_lost |= power.cut.is_some();
+        power.is_lost |= cut.is_some();
+        if let Some((reader, seen)) = self.watcher.lock().as_mut().filter(|_| !power.is_lost) {
+            seen.push(reader.ledger());
+        }
         if power.is_lost { Err(StoreError::Io("the power failed".into())) } else { Ok(()) }
     }
 

@@ -8,7 +8,7 @@ use std::{
 use fastset_protocol::Digest;
 use fastset_proxy::{Admission, Channel, Core, Intent, Status};
 use fastset_validator::{
-    Certified, Code, Finished, JobId, Proposal, Reply, Request, Slot, StoreError, Work, store::Table,
+    Certified, Code, Finished, JobId, Ledger, Place, Proposal, Reply, Request, Slot, StoreError, Work, store::Table,
 };
 
 use crate::{
@@ -40,7 +40,7 @@ pub(crate) struct Gateway {
     /// The position and id of the last settlement that it told of before its commit.
     told_early: Option<(u64, Digest)>,
     /// Every message that it has sent to a validator.
-    forwarded: BTreeSet<Digest>,
+    forwarded: BTreeMap<Digest, Place>,
     /// Those of them that have been seen to be shelved or superseded.
     set_aside: BTreeSet<Digest>,
 }
@@ -53,7 +53,7 @@ impl Gateway {
             inputs: Vec::new(),
             postponed: BTreeMap::new(),
             told_early: None,
-            forwarded: BTreeSet::new(),
+            forwarded: BTreeMap::new(),
             set_aside: BTreeSet::new(),
         }
     }
@@ -67,21 +67,41 @@ impl Gateway {
 
 impl World {
     pub(crate) fn start_gateway(&mut self, index: usize) -> Result<(), StoreError> {
-        let Gateway { machine, forwarded, .. } = &self.gateways[index];
-        let mut core = Core::open(machine.disk.clone(), self.network.clone(), machine.limits)?;
-        for id in forwarded {
+        let node = Node::Gateway(index);
+        let disk = self.machine(node).disk.clone();
+        let network = self.network.clone();
+        let limits = self.machine(node).limits;
+        let mut core = self.open_core(node, || Core::open(disk, network, limits))?;
+        for (id, place) in &self.gateways[index].forwarded.clone() {
             // A large message may be dropped once a retry has replaced it.
             let is_replaced = |record: &Record| {
                 let sent = record.forwarded.iter().filter(|((gateway, _), _)| *gateway == index);
                 record.messages.get(id).is_some_and(|one| one.signed.message().claims.len() > LARGE_CLAIMS_BYTES)
                     && sent.map(|(_, sent)| sent).next_back() != Some(id)
             };
-            let is_known = core.progress(id)?.is_some() || self.observer.records.values().any(is_replaced);
+            let progress = core.progress(id)?;
+            let is_known = progress.is_some()
+                || core.replica().is_pruned(*place)?
+                || self.observer.records.values().any(is_replaced);
+            progress.iter().for_each(|progress| self.check_progress(node, progress));
             self.tally.demand(Rule::Durable, is_known, || format!("g{index} has forgotten that it forwarded {id}"));
         }
-        self.audit(Node::Gateway(index), &core.replica().ledger())?;
+        self.audit_gateway(index, &core.replica().ledger())?;
         self.gateways[index].core = Some(core.with_schedule(self.plan.schedule(&mut self.dice)));
         self.rouse(Node::Gateway(index));
+        Ok(())
+    }
+
+    fn audit_gateway(&mut self, index: usize, ledger: &Ledger) -> Result<(), StoreError> {
+        let node = Node::Gateway(index);
+        let height = ledger.height()?;
+        // An install gives new positions to all that it keeps.
+        let has_installed = self.audit(node, ledger)?;
+        let told = self.gateways[index].told_early.take_if(|(position, _)| has_installed || *position < height);
+        if let Some((position, id)) = told.filter(|_| !has_installed) {
+            let is_kept = ledger.position_of(&id)? == Some(position);
+            self.tally.demand(Rule::Durable, is_kept, || format!("{node} told of {id} at {position}, in vain"));
+        }
         Ok(())
     }
 
@@ -116,12 +136,18 @@ impl World {
             self.tally.saw(Sight::ToldEarly);
             self.gateways[index].told_early = Some((settlement.position, settlement.certified.signed.id()));
         }
-        let turn = core.turn(now_ms)?;
+        // As the index does, the observer keeps what it has yet to read from being pruned.
+        core.keep_log_from(self.machine(node).audited);
+        let reader = core.replica().reader().clone();
+        let turn = self.watch_install(node, core.joining(), reader, || core.turn(now_ms))?;
         self.start_jobs(node, turn.jobs);
         for ((sender, proposal), admission) in admitted {
             let refusal = match admission {
                 Admission::Passed => None,
-                Admission::Refused(refusal) => Some(refusal.code),
+                Admission::Refused(refusal) => {
+                    self.check_refusal(node, proposal.signed.slot(), &refusal);
+                    Some(refusal.code)
+                }
                 Admission::Postponed(job) => {
                     self.gateways[index].postponed.insert(job, (sender, proposal));
                     continue;
@@ -141,12 +167,12 @@ impl World {
         if let Some(due_in_ms) = turn.due_in_ms.filter(|&due_in_ms| due_in_ms == 0 || !turn.decided.is_empty()) {
             self.after(due_in_ms, Event::Turn(node));
         }
-        if !turn.settled.is_empty() {
-            self.audit(node, &core.replica().ledger())?;
-            if let Some((position, id)) = self.gateways[index].told_early.take() {
-                let is_kept = core.replica().ledger().position_of(&id)? == Some(position);
-                self.tally.demand(Rule::Durable, is_kept, || format!("{node} told of {id} at {position}, in vain"));
-            }
+        if self.needs_audit(node, core.replica().height(), core.replica().log_start()) {
+            self.audit_gateway(index, &core.replica().ledger())?;
+        }
+        self.audit_accepted(node, core.checkpoints());
+        for id in &turn.decided {
+            core.progress(id)?.iter().for_each(|progress| self.check_progress(node, progress));
         }
         self.tally.demand(Rule::Healthy, !core.replica().is_halted(), || format!("{node} has halted"));
         self.check_presettled(node, core.replica().presettled_count());
@@ -166,7 +192,7 @@ impl World {
             let first = *self.observer.record(slot.place()).forwarded.entry((index, round)).or_insert(id);
             let rivals = || format!("g{index} forwards {first} and {id} in round {round} of {}", at(slot.place()));
             self.tally.demand(Rule::Journal, first == id, rivals);
-            if self.gateways[index].forwarded.insert(id) {
+            if self.gateways[index].forwarded.insert(id, slot.place()).is_none() {
                 let (rows, signature) = (
                     self.gateways[index].machine.disk.after_crash().table(Table::Pending)?,
                     proposal.signed.signature(),
@@ -182,7 +208,7 @@ impl World {
 
     fn count_set_aside(&mut self, index: usize, core: &mut Core) -> Result<(), StoreError> {
         let Gateway { forwarded, set_aside, .. } = &mut self.gateways[index];
-        for id in forwarded.iter().filter(|id| !self.observer.settled.contains(id)) {
+        for id in forwarded.keys().filter(|id| !self.observer.settled.contains(id)) {
             if !set_aside.contains(id) && core.status_in_flight(id).is_none() {
                 let status = core.progress(id)?.map(|progress| progress.status);
                 self.tally.saw_if(status == Some(Status::Stalled), Sight::Shelved);

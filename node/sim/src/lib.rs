@@ -15,6 +15,7 @@ mod dice;
 mod disk;
 mod exchange;
 mod gateway;
+mod history;
 mod network;
 mod observer;
 mod owner;
@@ -83,6 +84,11 @@ pub fn run(seed: u64, options: &Options) -> Run {
     }
     let tally::Tally { breach, coverage, trace, .. } = world.tally;
     Run { seed, options: options.clone(), breach, coverage, trace: trace.unwrap_or_default() }
+}
+
+/// Whether the network of this seed makes checkpoints.
+pub fn makes_checkpoints(seed: u64, options: &Options) -> bool {
+    plan::Plan::new(&mut dice::Dice::new(seed), options.sabotage).makes_checkpoints()
 }
 
 /// Runs these seeds in order, and adds up what they cover. The first to break a rule ends it.

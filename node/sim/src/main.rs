@@ -18,6 +18,9 @@ struct Args {
     /// Run the rest of the range after a seed fails.
     #[arg(long)]
     keep_going: bool,
+    /// Leave out the seeds that make no checkpoints.
+    #[arg(long)]
+    only_checkpoints: bool,
     #[command(flatten)]
     options: Options,
 }
@@ -32,8 +35,9 @@ fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
 }
 
 /// Says whether every seed passed.
-fn simulate(Args { seeds, keep_going, options }: Args, out: &mut impl Write) -> io::Result<bool> {
+fn simulate(Args { seeds, keep_going, only_checkpoints, options }: Args, out: &mut impl Write) -> io::Result<bool> {
     let (mut coverage, mut passed, mut failed) = (Coverage::default(), 0, 0);
+    let seeds = seeds.filter(|&seed| !only_checkpoints || fastset_sim::makes_checkpoints(seed, &options));
     for run in seeds.map(|seed| fastset_sim::run(seed, &options)) {
         run.trace.iter().try_for_each(|line| writeln!(out, "{line}"))?;
         coverage.add(&run.coverage);

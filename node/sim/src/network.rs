@@ -20,6 +20,8 @@ const LONGEST_DELAY_MS: u64 = 2500;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Caller {
     Peer(usize),
+    /// A validator that asks about checkpoints.
+    Checkpointer(usize),
     Gateway(usize, Channel),
     /// A gateway that asks every validator about an owner's lane.
     Survey {
@@ -34,7 +36,7 @@ impl Caller {
     /// The node whose crash ends the call.
     pub(crate) fn process(self) -> Option<Node> {
         match self {
-            Self::Peer(index) => Some(Node::Validator(index)),
+            Self::Peer(index) | Self::Checkpointer(index) => Some(Node::Validator(index)),
             Self::Gateway(index, _) => Some(Node::Gateway(index)),
             Self::Survey { .. } | Self::Stranger => None,
         }
@@ -83,6 +85,13 @@ impl World {
         self.transmit(caller.site(), Some(Node::Validator(validator)), Event::Request(validator, call, request));
     }
 
+    /// Puts a request straight into a validator's queue, so that the observer sees the reply.
+    pub(crate) fn probe(&mut self, validator: usize, request: Request) {
+        let call = Call { number: self.next_number(), caller: Caller::Stranger, validator };
+        self.validators[validator].requests.push((call, request));
+        self.rouse(Node::Validator(validator));
+    }
+
     /// A stranger who sees certificates on their way gets there first, with the same votes in another shape.
     fn overtake(&mut self, validator: usize, request: &Request) {
         let reshaped = reshape::request(&request.encode(), &mut |count| self.dice.below(count));
@@ -124,11 +133,12 @@ impl World {
             let (from, to) = (partition.cut_off.contains(&from), partition.cut_off.contains(&to));
             from != to && (from || !partition.is_one_way)
         });
-        if is_cut || !self.is_healed && self.dice.chance(self.plan.loss_percent) {
+        let is_away = from.zip(to).is_some_and(|(from, to)| self.is_absent(from) || self.is_absent(to));
+        if is_cut || is_away || !self.is_calm() && self.dice.chance(self.plan.loss_percent) {
             self.tally.note(|| "  which is lost".into());
             return self.tally.saw(Sight::Lost);
         }
-        let is_late = !self.is_healed && self.dice.chance(self.plan.delay_percent);
+        let is_late = !self.is_calm() && self.dice.chance(self.plan.delay_percent);
         self.within(if is_late { LONGEST_DELAY_MS } else { self.plan.latency_ms }, event);
     }
 
@@ -147,9 +157,14 @@ impl World {
             self.tally.note(|| format!("{} gives up on v{validator} [{number}]", caller.name()));
         }
         // Most replies say that a log has nothing new. They wait for the next turn, which keeps runs short.
-        let is_news = !matches!(&reply, Some(Reply::Log { slots, .. }) if slots.is_empty());
+        let is_news = match &reply {
+            Some(Reply::Log { slots, .. }) => !slots.is_empty(),
+            Some(Reply::Bulletin(_)) => self.plan.makes_checkpoints(),
+            _ => true,
+        };
         match caller {
             Caller::Peer(index) => self.validators[index].replies.push((validator, reply)),
+            Caller::Checkpointer(index) => self.validators[index].checkpoint_replies.push((validator, reply)),
             Caller::Gateway(index, channel) => {
                 self.gateways[index].inputs.push(Input::Replied(validator, channel, reply))
             }
@@ -203,6 +218,16 @@ fn told(reply: &Reply) -> String {
             format!("nonce {}, closed {:?}, {}", lane.nonce, lane.closed, list(&lane.pending, |one| vote(&one.cast)))
         }
         Reply::Closed { report, kept, .. } => format!("report {}, {} kept", list(&report.votes, vote), kept.len()),
+        Reply::Bulletin(bulletin) => format!(
+            "latest {:?}, cut {:?}, statements {}",
+            bulletin.latest.as_ref().map(|latest| latest.time),
+            bulletin.cut,
+            list(&bulletin.statements, |one| {
+                let star = if one.is_certified { "*" } else { "" };
+                format!("{} {}{star}", one.checkpoint.time, brief(&one.checkpoint.root))
+            })
+        ),
+        Reply::Piece(piece) => format!("{} rows from {}", piece.rows.len(), piece.first),
         other => format!("{other:?}"),
     }
 }

@@ -7,14 +7,16 @@ use std::{
     sync::Arc,
 };
 
-use fastset_protocol::{Address, Digest, Report};
+use fastset_protocol::{Address, Committee, Digest, Report};
 use fastset_validator::{
-    Answer, Ballot, Done, Entry, Lane, Ledger, Place, Proposal, Reply, Request, Slot, StoreError, Taken, Work,
+    Answer, Ballot, Code, Done, Entry, Lane, Ledger, LogStart, Place, Proposal, Reply, Request, Slot, StoreError,
+    Taken, Work,
 };
 
 use crate::{
     Rule, Sight,
     plan::Plan,
+    replay::{Nonces, holds_all_of, nonces_of},
     tally::{Tally, at, brief},
     world::{Node, World},
 };
@@ -57,9 +59,9 @@ pub(crate) struct Observer {
     /// What any honest node has settled.
     pub settled: BTreeSet<Digest>,
     /// For each lane, the first nonce that no honest node has settled.
-    nonces: BTreeMap<Address, u64>,
+    pub nonces: Nonces,
     /// The honest votes that make a certificate, with the Byzantine ones.
-    honest_quorum: usize,
+    pub honest_quorum: usize,
     /// The honest holders that make f + 1, with the Byzantine ones.
     honest_holders: usize,
 }
@@ -201,6 +203,12 @@ impl Observer {
         self.records.iter().filter_map(held).collect()
     }
 
+    /// Whether a vote has left this validator for one of the nonces that are next there.
+    pub(crate) fn has_pending_vote(&self, validator: usize, nonces: &Nonces) -> bool {
+        let mut next = self.records.iter().filter(|((lane, nonce), _)| nonces.get(lane).unwrap_or(&0) == nonce);
+        next.any(|(_, record)| record.votes.keys().any(|(_, voter)| *voter == validator))
+    }
+
     /// A vote or a close that has left this validator, and that its view of the lane lacks.
     pub(crate) fn forgotten_promise(&self, validator: usize, account: &Address, lane: &Lane) -> Option<String> {
         self.records.range((*account, lane.nonce)..=(*account, u64::MAX)).find_map(|(&place, record)| {
@@ -218,19 +226,78 @@ impl Observer {
     }
 }
 
+/// Whether each vote that a validator shows for a lane is its own, and holds.
+fn has_good_votes(committee: &Committee, validator: usize, lane: &Lane) -> bool {
+    lane.pending.iter().map(|pending| &pending.cast).all(|cast| {
+        cast.vote.signed_root(&cast.id, cast.round).and_then(|root| committee.signer_of(&root)) == Some(validator)
+    })
+}
+
 impl World {
-    /// Checks what an honest node has committed since it was last looked at.
-    pub(crate) fn audit(&mut self, node: Node, ledger: &Ledger) -> Result<(), StoreError> {
-        let (from, height) = (self.machine(node).audited, ledger.height()?);
+    /// Checks an honest validator's answer to a read, once the observer has recorded the replies of its turn.
+    pub(crate) fn audit_read(&mut self, index: usize, request: &Request, reply: &Reply) {
+        let (account, lane) = match (request, reply) {
+            (Request::Lane(account), Reply::Lane(lane)) => (account, lane),
+            (Request::Close(close), Reply::Closed { lane, .. }) => (&close.account, lane),
+            (_, Reply::Refused(refusal)) if refusal.code == Code::Halted => {
+                let is_about_votes = matches!(request, Request::Lane(_) | Request::Close(_));
+                let rule = if is_about_votes { Rule::Promise } else { Rule::Healthy };
+                return self.tally.breach(rule, format!("v{index} cannot answer {request:?}"));
+            }
+            _ => return,
+        };
+        let has_fallen = self.validators[index].machine.nonces.get(account) > Some(&lane.nonce);
+        self.tally
+            .demand(Rule::RisingNonce, !has_fallen, || format!("v{index} is back at {}", at((*account, lane.nonce))));
+        if let Some(what) = self.observer.forgotten_promise(index, account, lane) {
+            self.tally.breach(Rule::Promise, format!("v{index} has forgotten {what}"));
+        }
+        self.tally.demand(Rule::Promise, has_good_votes(self.network.committee(), index, lane), || {
+            format!("v{index} shows a vote for {} that does not hold", at((*account, lane.nonce)))
+        });
+    }
+
+    /// Whether a node's log has changed since it was last looked at.
+    pub(crate) fn needs_audit(&mut self, node: Node, height: u64, start: LogStart) -> bool {
+        let machine = self.machine(node);
+        height != machine.audited || start.position != machine.log_start
+    }
+
+    /// Checks what an honest node has committed since it was last looked at. It says whether there has been an install.
+    pub(crate) fn audit(&mut self, node: Node, ledger: &Ledger) -> Result<bool, StoreError> {
+        let height = ledger.height()?;
+        let from = std::mem::replace(&mut self.machine(node).audited, height);
         self.tally.demand(Rule::Durable, height >= from, || format!("{node}'s log has shrunk from {from} to {height}"));
-        self.machine(node).audited = height;
-        for entry in ledger.entries(from, usize::MAX)? {
+        let nonces = self.check_nonces(node, ledger)?;
+        let count: u64 = nonces.values().sum();
+        self.tally
+            .demand(Rule::Serial, count == height, || format!("{node} has used {count} nonces at height {height}"));
+        let held = std::mem::replace(&mut self.machine(node).nonces, nonces);
+        let start = ledger.log_start()?.position;
+        let old_start = std::mem::replace(&mut self.machine(node).log_start, start);
+        self.tally.demand(Rule::Durable, start >= old_start, || format!("{node}'s log starts at {start} again"));
+
+        // With a new start, the entries that are kept may have moved, or have lost what their certificates refer to.
+        for entry in ledger.entries(if start == old_start { from } else { start }, usize::MAX)? {
             self.audit_entry(node, &entry);
             self.audit_certificate(node, ledger, entry.position, entry.id);
             if matches!(node, Node::Gateway(_)) {
                 self.learn(&entry);
             }
         }
+        self.check_supply(node, ledger)?;
+        if start == old_start { Ok(false) } else { self.audit_log_start(node, ledger, &held) }
+    }
+
+    /// Gives the nonces that a reader sees, none of which may be below what the observer last saw.
+    pub(crate) fn check_nonces(&mut self, node: Node, ledger: &Ledger) -> Result<Nonces, StoreError> {
+        let nonces = nonces_of(ledger)?;
+        let has_risen = holds_all_of(&nonces, &self.machine(node).nonces);
+        self.tally.demand(Rule::RisingNonce, has_risen, || format!("a nonce has fallen at {node}"));
+        Ok(nonces)
+    }
+
+    pub(crate) fn check_supply(&mut self, node: Node, ledger: &Ledger) -> Result<(), StoreError> {
         let held: u128 = ledger.accounts_from(&[], usize::MAX)?.iter().map(|(_, account)| account.balance).sum();
         let supply = self.network.supply();
         self.tally.demand(Rule::Supply, held == supply, || format!("{node}'s balances add up to {held}, not {supply}"));
@@ -266,6 +333,7 @@ impl World {
                 format!("{}, and another node has settled a rival", settles())
             });
             observer.nonces.entry(place.0).and_modify(|nonce| *nonce += u64::from(is_first)).or_insert(1);
+            self.replays.messages.insert(place, message.clone());
             tally.saw(Sight::Settled);
             tally.saw_if(*round > 0, Sight::Recovered);
         }

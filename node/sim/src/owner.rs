@@ -14,7 +14,7 @@ use crate::{
     network::Caller,
     plan::Plan,
     tally::at,
-    world::{Event, World},
+    world::{Event, Node, World},
 };
 
 /// How long an owner waits before it first looks into its lane, and the longest between two looks.
@@ -87,8 +87,22 @@ impl World {
             false => self.within(self.plan.think_ms, Event::Wake(index)),
         }
         let gateway = self.dice.below(self.plan.gateways);
+        if self.is_sleeper(index) && !self.is_healed {
+            self.owners[index].is_rogue = true;
+            self.owners[index].hangs_up = false;
+            self.leave_half_signed(index);
+            return Ok(());
+        }
         if self.owners[index].is_rogue {
             return self.scheme(index, gateway);
+        }
+        // An archive that can never catch up is of no more use, and the first gateway is no archive.
+        if let Some(used) = self.owners[index].job.as_ref().map(|job| job.gateway)
+            && self.has_lost_history(Node::Gateway(used))?
+            && let Some(job) = &mut self.owners[index].job
+        {
+            job.gateway = 0;
+            job.is_taken = false;
         }
         let (Some(core), owner) = (&self.gateways[gateway].core, &mut self.owners[index]) else { return Ok(()) };
         let nonce = core.replica().account(&owner.lane)?.nonce;

@@ -10,6 +10,7 @@ use crate::{
     Sabotage,
     byzantine::Vices,
     dice::Dice,
+    history::HistoryPlan,
     workload::{APPS, App, RACES, RESERVE, UNIT},
 };
 
@@ -45,6 +46,8 @@ pub(crate) struct Plan {
     pub tight_percent: u64,
     /// How often the validator that is furthest behind is shown the newest certificates.
     pub leap_percent: u64,
+    /// With none, the nodes are set to make no checkpoints and to keep everything.
+    pub history: Option<HistoryPlan>,
 }
 
 impl Plan {
@@ -62,7 +65,7 @@ impl Plan {
         let mut apps: Vec<_> =
             (0..dice.below(if has_races { 2 } else { 3 })).map(|_| &APPS[dice.below(APPS.len())]).collect();
         apps.extend(has_races.then(|| &RACES[dice.below(RACES.len())]));
-        Self {
+        let mut plan = Self {
             validators,
             faults,
             vices,
@@ -89,7 +92,26 @@ impl Plan {
             stranger_percent: dice.one_of(&[0, 10, 40]),
             tight_percent: dice.one_of(&[0, 40, 100]),
             leap_percent: dice.one_of(&[0, 30, 70]),
+            history: None,
+        };
+        // Under `any` the settings must have no effect. A large committee makes such a run slow.
+        if dice.chance(if policy == Policy::Proved && validators <= 6 { 30 } else { 8 }) {
+            plan.make_room_for_periods(dice);
+            plan.history = Some(HistoryPlan::new(dice, &plan));
         }
+        plan
+    }
+
+    /// A checkpoint needs several exchanges within its period. The first storm is short, as a second is to come.
+    fn make_room_for_periods(&mut self, dice: &mut Dice) {
+        self.storm_ms = dice.within(1000..2500);
+        self.tick_ms = self.tick_ms.min(200);
+        self.latency_ms = dice.one_of(&[5, 5, 15, 15, 30, self.latency_ms]);
+        self.think_ms = self.think_ms.max(700);
+    }
+
+    pub(crate) fn makes_checkpoints(&self) -> bool {
+        self.history.is_some() && self.policy == Policy::Proved
     }
 
     /// From this size on, recovery must always succeed.
@@ -97,9 +119,11 @@ impl Plan {
         self.validators > 5 * self.faults
     }
 
-    /// One node's limits. A message weighs a little over 1 KiB.
-    pub(crate) fn limits(&self, dice: &mut Dice) -> Limits {
+    /// One node's limits. The validators are numbered first, and the gateways after them.
+    /// A message weighs a little over 1 KiB.
+    pub(crate) fn limits(&self, dice: &mut Dice, number: usize) -> Limits {
         let mut limits = Limits::default();
+        limits.history = self.history.as_ref().map(|history| history.settings(number)).unwrap_or_default();
         limits.timeout_ms = self.timeout_ms;
         limits.cached_accounts = dice.one_of(&[0, 1000]);
         limits.presettled_bytes = dice.one_of(&[0, 1, 3000, limits.presettled_bytes]);

@@ -18,7 +18,7 @@ const LAST_ROGUE_ROUND: u32 = 3;
 const MOST_RIVALS: usize = 4;
 pub(crate) const LARGE_CLAIMS_BYTES: usize = 9000;
 
-fn propose(proposal: Arc<Proposal>) -> Request {
+pub(crate) fn propose(proposal: Arc<Proposal>) -> Request {
     Request::Work(Work { proposals: vec![proposal], ..Work::default() })
 }
 

@@ -1,5 +1,7 @@
 //! The faults that come and go until the network heals: crashes, partitions, wrong clocks and strangers.
 
+use fastset_validator::StoreError;
+
 use crate::{
     Sight,
     disk::Cut,
@@ -10,13 +12,35 @@ use crate::{
 const STORM_EVERY_MS: u64 = 200;
 /// Several times the network's time window.
 const LARGEST_CLOCK_ERROR_MS: u64 = 3000;
+/// How often the laggard is shown the news of one lane.
+const FEEDING_PERCENT: u64 = 50;
 
 impl World {
-    pub(crate) fn storm(&mut self) {
+    pub(crate) fn storm(&mut self) -> Result<(), StoreError> {
         if self.is_healed {
-            return;
+            return Ok(());
         }
         self.within(STORM_EVERY_MS, Event::Storm);
+        self.advance_act()?;
+        if !self.is_calm() {
+            self.add_faults();
+        }
+        if self.dice.chance(self.plan.stranger_percent) {
+            self.meddle();
+        }
+        if self.dice.chance(self.plan.leap_percent) {
+            self.show_newest();
+        }
+        let Some(replay_percent) = self.plan.history.as_ref().map(|history| history.replay_percent) else {
+            return Ok(());
+        };
+        if self.dice.chance(replay_percent) {
+            self.replay_old()?;
+        }
+        if self.dice.chance(FEEDING_PERCENT) { self.feed_laggard() } else { Ok(()) }
+    }
+
+    fn add_faults(&mut self) {
         if self.dice.chance(self.plan.crash_percent) {
             self.cut_power();
         }
@@ -25,12 +49,6 @@ impl World {
         }
         if self.dice.chance(self.plan.skew_percent) {
             self.set_clock();
-        }
-        if self.dice.chance(self.plan.stranger_percent) {
-            self.meddle();
-        }
-        if self.dice.chance(self.plan.leap_percent) {
-            self.show_newest();
         }
     }
 
@@ -55,12 +73,12 @@ impl World {
     }
 
     /// Sometimes the network starts with one honest validator cut off, which so falls far behind.
+    /// A run with checkpoints has its laggard for that.
     pub(crate) fn start_storm(&mut self) {
-        if self.dice.chance(self.plan.leap_percent) {
+        if self.plan.history.is_none() && self.dice.chance(self.plan.leap_percent) {
             self.partition =
                 Some(Partition { cut_off: self.honest_nodes().into_iter().take(1).collect(), is_one_way: false });
         }
-        self.storm();
     }
 
     fn set_clock(&mut self) {
@@ -74,13 +92,20 @@ impl World {
     /// Nodes and the network work from now on, and rogue owners want their lanes back. Byzantine validators stay so.
     pub(crate) fn heal(&mut self) {
         self.tally.note(|| "the network heals".into());
-        (self.is_healed, self.partition) = (true, None);
+        self.is_healed = true;
+        self.healed_at_ms = self.tally.now_ms;
+        self.end_faults();
+        (0..self.owners.len()).for_each(|owner| self.reform(owner));
+        self.after(self.plan.timeout_ms, Event::Inspect);
+    }
+
+    /// Ends the partition, sets the clocks right, and starts the nodes that are down.
+    pub(crate) fn end_faults(&mut self) {
+        self.partition = None;
         for node in self.nodes() {
             self.machine(node).clock_error_ms = 0;
             self.machine(node).disk.plan_cut(None);
             self.after(0, Event::Restart(node));
         }
-        (0..self.owners.len()).for_each(|owner| self.reform(owner));
-        self.after(self.plan.timeout_ms, Event::Inspect);
     }
 }

@@ -43,6 +43,18 @@ pub enum Rule {
     EqualStates,
     /// A node's state is what settling its log gives, one message at a time.
     Serial,
+    /// A signed state is what settling its messages gives, and holds all of the earlier ones. Nodes accept no other.
+    Checkpoint,
+    /// An honest validator proves what a state that it has signed holds under a key, or that it holds nothing there.
+    Proof,
+    /// No reader or caller sees a nonce fall, even in the middle of an install.
+    RisingNonce,
+    /// A vote or a close that has left a validator is there for as long as its nonce is, and the vote can be shown.
+    Promise,
+    /// A log loses only its start, only where the settings allow, and nothing that the network has no other record of.
+    Pruning,
+    /// A gateway never says of a message that has settled that it did not.
+    TrueAnswer,
 }
 
 /// Something that runs should get round to.
@@ -86,6 +98,28 @@ pub enum Sight {
     Job,
     AnsweredLate,
     ToldEarly,
+    Checkpoint,
+    CheckpointOverContracts,
+    CheckpointLedByTraitor,
+    Proof,
+    ProofOfAbsence,
+    ValidatorPruned,
+    GatewayPruned,
+    ValidatorInstalled,
+    GatewayInstalled,
+    NewGatewayInstalled,
+    OwnEntriesKept,
+    CrashInInstall,
+    PendingAcrossPruning,
+    PendingAcrossInstall,
+    ReplayedAfterPruning,
+    AnsweredPruned,
+    Stranded,
+    FalseCut,
+    FalseStatement,
+    ForgedCheckpoint,
+    FalsePiece,
+    FalseLogStart,
 }
 
 /// The name by which the command line knows a value.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastset_protocol::{Address, SecretKey};
-use fastset_validator::{Core, Finished, Reply, Request, StoreError, Ticket, Work};
+use fastset_validator::{ChoreDone, Core, Finished, Reply, Request, StoreError, Ticket, Work};
 
 use crate::{
     Rule, Sight,
@@ -24,6 +24,11 @@ pub(crate) struct Validator {
     pub finished: Vec<Finished>,
     /// From the peers whose logs it pulls.
     pub replies: Vec<(usize, Option<Reply>)>,
+    /// From the peers that it asks about checkpoints.
+    pub checkpoint_replies: Vec<(usize, Option<Reply>)>,
+    pub chores_done: Vec<ChoreDone>,
+    /// The last period that a Byzantine one led, and the height that it named when it told the truth.
+    pub cut: Option<(u64, u64)>,
     /// What a Byzantine one last said, to be said again in the wrong place.
     pub echo: Option<Reply>,
 }
@@ -39,6 +44,9 @@ impl Validator {
             open: BTreeMap::new(),
             finished: Vec::new(),
             replies: Vec::new(),
+            checkpoint_replies: Vec::new(),
+            chores_done: Vec::new(),
+            cut: None,
             echo: None,
         }
     }
@@ -49,16 +57,23 @@ impl Validator {
         self.open.clear();
         self.finished.clear();
         self.replies.clear();
+        self.checkpoint_replies.clear();
+        self.chores_done.clear();
     }
 }
 
 impl World {
     pub(crate) fn start_validator(&mut self, index: usize) -> Result<(), StoreError> {
         let Validator { key, machine, .. } = &self.validators[index];
-        let mut core = Core::open(machine.disk.clone(), self.network.clone(), key.clone(), machine.limits)?;
+        let disk = machine.disk.clone();
+        let network = self.network.clone();
+        let key = key.clone();
+        let limits = machine.limits;
+        let mut core = self.open_core(Node::Validator(index), || Core::open(disk, network, key, limits))?;
         if self.validators[index].vices.is_none() {
             self.check_memory(index, &mut core)?;
             self.audit(Node::Validator(index), &core.ledger())?;
+            self.audit_statements(index, &core);
         }
         self.validators[index].core = Some(core.with_schedule(self.plan.schedule(&mut self.dice)));
         Ok(())
@@ -93,13 +108,17 @@ impl World {
         let validator = &mut self.validators[index];
         let Some(mut core) = validator.core.take() else { return Ok(()) };
         let pulled = std::mem::take(&mut validator.replies);
-        let vices = validator.vices;
+        let vices = self.vices_now(index);
         let now_ms = self.clock_ms(node);
         let polls = vices.is_none() && (is_tick || !pulled.is_empty());
         for (peer, reply) in pulled {
             self.tally.saw_if(matches!(&reply, Some(Reply::Certificates(found)) if !found.is_empty()), Sight::Fetched);
             core.peer_replied(peer, reply, now_ms)?;
         }
+        for (peer, reply) in std::mem::take(&mut self.validators[index].checkpoint_replies) {
+            core.checkpoint_replied(peer, reply, now_ms)?;
+        }
+        self.validators[index].chores_done.drain(..).for_each(|done| core.finish_chore(done));
         if vices.is_some_and(|vices| vices.is_mute()) {
             self.validators[index].requests.clear();
         } else {
@@ -117,8 +136,28 @@ impl World {
             if status.height != self.machine(node).audited {
                 self.audit(node, &core.ledger())?;
             }
+            if self.plan.history.is_some() {
+                self.poll_checkpoints(index, &mut core, now_ms)?;
+            }
         }
         self.validators[index].core = Some(core);
+        Ok(())
+    }
+
+    /// Call it only when the observer has seen the whole log, as this may prune it.
+    fn poll_checkpoints(&mut self, index: usize, core: &mut Core, now_ms: u64) -> Result<(), StoreError> {
+        let node = Node::Validator(index);
+        let reader = core.reader().clone();
+        for (peer, request) in self.watch_install(node, core.joining(), reader, || core.poll_checkpoints(now_ms))? {
+            self.call(Caller::Checkpointer(index), peer, request);
+        }
+        self.start_chores(node, core.take_chores());
+        self.audit_statements(index, core);
+        self.audit_accepted(node, core.checkpoints());
+        let ledger = core.ledger();
+        if self.needs_audit(node, ledger.height()?, ledger.log_start()?) {
+            self.audit(node, &ledger)?;
+        }
         Ok(())
     }
 
@@ -148,9 +187,13 @@ impl World {
         let is_honest = self.validators[index].vices.is_none();
         if is_honest {
             self.observer.see_replies(index, &requests, &replies, &mut self.tally);
+            requests.iter().zip(&replies).for_each(|(request, reply)| self.audit_read(index, request, reply));
+            if replies.iter().any(|reply| matches!(reply, Reply::Bulletin(_))) {
+                self.audit_statements(index, core);
+            }
         }
         for ((call, request), reply) in calls.into_iter().zip(&requests).zip(replies) {
-            let reply = if is_honest { Some(reply) } else { self.lie(index, request, reply) };
+            let reply = if is_honest { Some(reply) } else { self.lie(index, core.status().height, request, reply) };
             reply.into_iter().for_each(|reply| self.reply(call, reply));
         }
         Ok(())

@@ -3,7 +3,9 @@
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use fastset_protocol::{Network, SecretKey};
-use fastset_validator::{Finished, Job, Ledger, Limits, Place, Reply, Request, StoreError, store::MemoryStore};
+use fastset_validator::{
+    Chore, ChoreDone, Finished, Job, Ledger, Limits, Place, Reply, Request, StoreError, store::MemoryStore,
+};
 
 use crate::{
     Options, Rule, Sabotage, Sight,
@@ -11,10 +13,12 @@ use crate::{
     dice::Dice,
     disk::Disk,
     gateway::Gateway,
+    history::{Act, Statements},
     network::{Call, Caller, Partition},
     observer::Observer,
     owner::Owner,
     plan::Plan,
+    replay::{Nonces, Replays},
     tally::Tally,
     validator::Validator,
     workload::Workload,
@@ -48,6 +52,8 @@ pub(crate) enum Event {
     Tick(Node),
     RunJob(Employer, Job),
     FinishJob(Employer, Finished),
+    RunChore(Employer, Chore),
+    FinishChore(Employer, ChoreDone),
     Restart(Node),
     Wake(usize),
     /// A hidden certificate comes out, if there is one.
@@ -65,7 +71,14 @@ pub(crate) struct Machine {
     pub is_turn_due: bool,
     /// How much of its log the observer has checked.
     pub audited: u64,
+    /// Where its log started then, and what had settled there.
+    pub log_start: u64,
+    pub nonces: Nonces,
     pub crashes: u64,
+    /// How many more times the power may fail in an install, even after the network has healed.
+    pub install_cuts_left: u64,
+    /// Whether that is what stopped it, so that the next start may have an install to finish.
+    pub was_cut_in_install: bool,
 }
 
 pub(crate) struct World {
@@ -73,6 +86,8 @@ pub(crate) struct World {
     pub plan: Plan,
     pub tally: Tally,
     pub observer: Observer,
+    pub statements: Statements,
+    pub replays: Replays,
     /// All nodes share it, and so its memory of good vote signatures.
     pub network: Network,
     pub validators: Vec<Validator>,
@@ -82,7 +97,9 @@ pub(crate) struct World {
     pub partition: Option<Partition>,
     /// The calls that have had neither a reply nor a time-out, by number.
     pub open_calls: BTreeMap<u64, Caller>,
+    pub act: Act,
     pub is_healed: bool,
+    pub healed_at_ms: u64,
     pub is_over: bool,
     /// By time, then by order of scheduling.
     events: BTreeMap<(u64, u64), Box<Event>>,
@@ -96,21 +113,29 @@ impl World {
         let mut keys = |count| Vec::from_iter((0..count).map(|_| SecretKey::from_seed(dice.bytes())));
         let (validator_keys, owner_keys) = (keys(plan.validators), keys(plan.owners));
         let network = plan.network(&mut dice, &validator_keys, &owner_keys);
-        let mut machine = |hasty: Sabotage| Machine {
+        let mut machine = |hasty: Sabotage, number: usize| Machine {
             disk: Disk::new(MemoryStore::default(), options.sabotage == Some(hasty)),
-            limits: plan.limits(&mut dice),
+            limits: plan.limits(&mut dice, number),
             clock_error_ms: 0,
             is_turn_due: false,
             audited: 0,
+            log_start: 0,
+            nonces: Nonces::new(),
             crashes: 0,
+            install_cuts_left: dice.one_of(&[0, 1, 3]),
+            was_cut_in_install: false,
         };
-        let validator =
-            |(key, vices): (SecretKey, &_)| Validator::new(key, *vices, machine(Sabotage::HastyValidatorDisks));
-        let validators = validator_keys.into_iter().zip(&plan.vices).map(validator).collect();
-        let gateways = (0..plan.gateways).map(|_| Gateway::new(machine(Sabotage::HastyGatewayDisks))).collect();
+        let validator = |(index, key): (usize, SecretKey)| {
+            Validator::new(key, plan.vices[index], machine(Sabotage::HastyValidatorDisks, index))
+        };
+        let validators = validator_keys.into_iter().enumerate().map(validator).collect();
+        let gateway = |index| Gateway::new(machine(Sabotage::HastyGatewayDisks, plan.validators + index));
+        let gateways = (0..plan.gateways).map(gateway).collect();
         Self {
             owners: owner_keys.into_iter().map(|key| Owner::new(key.address(), key, &plan, &mut dice)).collect(),
             observer: Observer::new(&plan),
+            statements: Statements::default(),
+            replays: Replays::new(&network),
             tally: Tally::new(options),
             workload: Workload::default(),
             dice,
@@ -120,7 +145,9 @@ impl World {
             gateways,
             partition: None,
             open_calls: BTreeMap::new(),
+            act: Act::FirstStorm,
             is_healed: false,
+            healed_at_ms: 0,
             is_over: false,
             events: BTreeMap::new(),
             numbers: 0,
@@ -141,7 +168,10 @@ impl World {
         }
         (0..self.owners.len()).for_each(|owner| self.within(self.plan.think_ms, Event::Wake(owner)));
         self.start_storm();
-        self.after(self.plan.storm_ms, Event::Heal);
+        self.handle(Event::Storm);
+        if self.plan.history.is_none() {
+            self.after(self.plan.storm_ms, Event::Heal);
+        }
         while !self.is_over && self.tally.breach.is_none() {
             let ((at_ms, _), event) = self.events.pop_first().expect("ticks never end");
             self.tally.now_ms = at_ms;
@@ -154,7 +184,7 @@ impl World {
             Event::Request(to, call, request) => return self.deliver_request(to, call, request),
             Event::Reply(call, reply) => return self.deliver_reply(call, reply),
             Event::Reveal(place) => return self.reveal(place),
-            Event::Storm => return self.storm(),
+            Event::Storm => self.storm(),
             Event::Heal => return self.heal(),
             Event::Turn(node) => return self.turn(node, false),
             Event::Tick(node) => {
@@ -167,6 +197,8 @@ impl World {
             }
             Event::RunJob(employer, job) => self.run_job(employer, job),
             Event::FinishJob(employer, finished) => return self.finish_job(employer, finished),
+            Event::RunChore(employer, chore) => return self.run_chore(employer, chore),
+            Event::FinishChore(employer, done) => return self.finish_chore(employer, done),
             Event::Wake(owner) => self.wake(owner),
             Event::Inspect => self.inspect(),
         };
@@ -224,6 +256,16 @@ impl World {
             Node::Validator(index) => self.start_validator(index),
             Node::Gateway(index) => self.start_gateway(index),
         }
+    }
+
+    /// Opens a core. If that has an install to finish, the power may fail again.
+    pub(crate) fn open_core<T>(
+        &mut self,
+        node: Node,
+        open: impl FnOnce() -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let may_resume = std::mem::take(&mut self.machine(node).was_cut_in_install);
+        if may_resume { self.with_failing_power(node, open) } else { open() }
     }
 
     pub(crate) fn nodes(&self) -> Vec<Node> {

@@ -3,6 +3,7 @@ mod cores;
 mod early;
 mod exchange;
 mod head_start;
+mod joining;
 mod locks;
 mod sabotage;
 mod seeds;

@@ -1,4 +1,4 @@
-use fastset_sim::{Coverage, Options, run, run_all};
+use fastset_sim::{Coverage, Options, makes_checkpoints, run, run_all};
 
 const SEEDS: u64 = 200;
 const THREADS: u64 = 2;
@@ -28,7 +28,8 @@ fn a_vote_that_only_a_report_shows_is_no_lie() {
 fn a_seed_always_gives_the_same_trace_and_tracing_changes_nothing() {
     let traced = Options { trace: true, ..Options::default() };
     let mut previous = Vec::new();
-    for seed in 0..4 {
+    let with_checkpoints = (4..).find(|&seed| makes_checkpoints(seed, &traced));
+    for seed in (0..3).chain(with_checkpoints) {
         let (first, second) = (run(seed, &traced), run(seed, &traced));
         assert!(first.trace.len() > 100 && first.trace != previous);
         assert!(first.trace == second.trace, "seed {seed} gave two traces");
