@@ -109,7 +109,7 @@ pub(crate) struct Outbox {
     pace: Option<Pace>,
     /// Runs from each reply.
     rest: Backoff,
-    /// Whether by its last reply the validator held all that the follower did.
+    /// Whether by its last reply the validator held all that the follower did and can still offer.
     is_up_to_date: bool,
 }
 
@@ -320,6 +320,8 @@ impl Outbox {
         let weight_bytes = room.bytes + size_of_val(&work.offers[..]);
         // After a failure even an empty request goes, as only an answer shows that the way is open again.
         let is_worth_sending = weight_bytes > 0 || self.timer.is_failing();
+        // With nothing left to offer, as when the rest is pruned, no reply will come to say that it lacks nothing.
+        self.is_up_to_date |= offers_all && !is_worth_sending;
         Ok(is_worth_sending.then_some(Sent {
             work,
             weight_bytes,
