@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Library, signer, snapshot::Snapshot};
+use super::{Library, snapshot::Snapshot, statements};
 use crate::{
     history::Tuning,
     request::{Reply, Request},
@@ -14,7 +14,7 @@ pub(crate) fn check_snapshots(store: &dyn Store) -> Result<u64, StoreError> {
     let library = Library::new(Tuning::default().piece_bytes);
     let names = store.files().names()?;
     let mut count = 0;
-    for (checkpoint, contents_offset) in signer::stored_statements(store)? {
+    for (checkpoint, contents_offset) in statements::stored_statements(store)? {
         let root = checkpoint.root;
         let name = super::snapshot::file_name(checkpoint.height);
         let damaged = |what| StoreError::Damaged(format!("snapshots/{name} {what}; the node writes another in time"));

@@ -17,6 +17,7 @@ mod saved_votes;
 mod served;
 mod signer;
 mod snapshot;
+mod statements;
 mod threads;
 
 use std::sync::{
@@ -108,7 +109,7 @@ impl Checkpointer {
     }
 
     fn remove_leftover_files(&self, replica: &Replica) -> Result<(), StoreError> {
-        let mut needed = self.signer.as_ref().map(Signer::file_names).unwrap_or_default();
+        let mut needed = self.signer.as_ref().map(|signer| signer.statements.file_names()).unwrap_or_default();
         needed.extend(self.join.file_name());
         let files = replica.reader().store.files();
         files.names()?.iter().filter(|name| !needed.contains(name)).try_for_each(|name| files.remove(name))
@@ -130,7 +131,7 @@ impl Checkpointer {
 
     /// The snapshots that a validator serves.
     pub(crate) fn library(&self) -> Library {
-        self.signer.as_ref().map(Signer::library).unwrap_or_default()
+        self.signer.as_ref().map(|signer| signer.statements.library().clone()).unwrap_or_default()
     }
 
     /// Call it only when all is committed, so that no signature leaves before it is on disk.
@@ -162,7 +163,7 @@ impl Checkpointer {
         self.take_certified(replica);
         let answered = self.peers.iter().filter(|peer| peer.has_answered).count();
         self.join.tick(replica, self.known.latest(), answered, now_ms)?;
-        let served_before_ms = self.signer.as_ref().map(Signer::prunable_before_ms);
+        let served_before_ms = self.signer.as_ref().map(|signer| signer.statements.prunable_before_ms());
         self.chores.extend(self.pruner.tick(replica, served_before_ms, now_ms)?);
 
         let mut requests = Vec::new();
@@ -249,7 +250,9 @@ impl Checkpointer {
 
     /// Takes the checkpoints that this validator has signed, and that have just reached a quorum.
     fn take_certified(&mut self, replica: &mut Replica) {
-        for (checkpoint, mark) in self.signer.as_mut().map(Signer::take_certified).unwrap_or_default() {
+        for (checkpoint, mark) in
+            self.signer.as_mut().map(|signer| signer.statements.take_certified()).unwrap_or_default()
+        {
             replica.hold_checkpoint(checkpoint.time);
             self.known.learn(replica, &checkpoint);
             self.pruner.add(replica, mark);
