@@ -11,7 +11,7 @@ import { api, perform } from "./gateway.js";
 /** Each takes a request, and a gateway's rate limit has room for about this many at once. */
 const MAX_TOKENS = 20;
 /** A gateway that wants to hide a payment would show an old checkpoint. */
-const OLD_AFTER_MS = 600_000;
+const OLD_AFTER_MS = 1_800_000;
 
 /** @param {string} timeMs */
 function fullTime(timeMs) {
@@ -52,7 +52,7 @@ async function proved(account) {
   const isOld = [time, ...tokens.map((token) => token.time)].some((each) => Date.now() - Number(each) > OLD_AFTER_MS);
   const remarks = [
     "A proof speaks of its checkpoint, and not of now: what has settled since is not counted.",
-    isOld && "By this browser’s clock it is over 10 minutes old. The gateway may be behind, or hiding newer ones.",
+    isOld && "By this browser’s clock it is over 30 minutes old. The gateway may be behind, or hiding newer ones.",
     isCut ? `Only the first ${MAX_TOKENS} tokens were checked.` : "The list of tokens is the gateway’s word.",
   ];
   return note(

@@ -37,6 +37,7 @@ async fn under_traffic_a_validator_and_a_new_gateway_come_in_from_behind_the_pru
     traffic.advance(20).await;
     let before = ports[1].get("/v1/checkpoints/latest").await.unwrap();
     eventually("it signs a checkpoint", async || ports[1].get("/v1/checkpoints/latest").await.unwrap() != before).await;
+    fs::create_dir(cluster.layout.path("validator-0/store/snapshots/lost+found")).unwrap();
     cluster.restart(0).await;
     let second = cluster.layout.start_gateway(&["--data", text(&cluster.layout.path("second"))]).await;
 
@@ -48,6 +49,12 @@ async fn under_traffic_a_validator_and_a_new_gateway_come_in_from_behind_the_pru
     for port in &ports {
         port.reaches(paid.recipient, paid.total()).await;
     }
+
+    drop(second);
+    cluster.layout.edit("gateway.toml", |file| file.replace("history.keep_seconds = 2", "history.archive = true"));
+    let [gateway, data] = ["gateway.toml", "second"].map(|name| cluster.layout.path(name));
+    let archive = ["gateway", "--config", text(&gateway), "--data", text(&data), "--listen", "127.0.0.1:0"];
+    run(&archive).await.assert_failure(&["cannot become an archive"]);
 
     let config = cluster.layout.config(3);
     let verify = ["store", "verify", "--config", text(&config)];

@@ -184,3 +184,16 @@ async fn a_410_by_id_is_no_failure_and_stops_a_watch() {
     let watch = run_at(&user, &gateway, 1, &["watch", "--after", "1"]).await;
     watch.assert_failure(&["pruned messages after event 1", "--gateway"]);
 }
+
+#[tokio::test]
+async fn an_order_that_another_command_saw_settle_is_known_after_pruning() {
+    let user = User::new(&[]).await;
+    for finish in [&["resume"][..], &["recover"], &["pay", "bob", "1"]] {
+        let order = ["pay", "bob", "100", "--order", finish[0]];
+        settle_unheard(&user, &order).await;
+        run_at(&user, &user.gateway.url, 0, finish).await;
+        run_at(&user, &user.gateway.url, 0, &["pay", "bob", "1"]).await;
+        assert_eq!(json_at(&user, &pruned(&user, true).await, 0, &order).await["resumed"], true);
+    }
+    assert_eq!(user.balance("bob").await, "304");
+}

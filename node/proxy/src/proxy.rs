@@ -221,18 +221,29 @@ impl Proxy {
     where
         F: Future<Output = Result<T, Refusal>>,
     {
+        if self.joining().is_some() {
+            return Err(Refusal::new(Code::Overloaded, STILL_BEHIND));
+        }
         let proposal = Arc::new(Proposal::from(submission));
         let height = *self.0.height.borrow();
         let slot = proposal.signed.slot();
-        match attempt(proposal.clone()).await {
-            Err(refusal) if refusal.depends_on_state(slot.nonce) => {
-                let is_behind = !Box::pin(self.catch_up(CATCH_UP_WAIT)).await && self.0.board.borrow().behind > 0;
-                let result = if *self.0.height.borrow() == height { Err(refusal) } else { attempt(proposal).await };
-                result.map_err(|refusal| match is_behind && refusal.depends_on_state(slot.nonce) {
-                    true => Refusal::new(Code::Overloaded, STILL_BEHIND),
-                    false => refusal,
-                })
+        // A message that settled long ago is stale, and may be sent again without its verifiers.
+        let is_lagging = self.0.board.borrow().behind > 0;
+        let is_doubtful = |refusal: &Refusal| {
+            refusal.depends_on_state(slot.nonce)
+                || is_lagging && matches!(refusal.code, Code::BadTime | Code::MissingVerifiers)
+        };
+        let mut result = attempt(proposal.clone()).await;
+        if result.as_ref().is_err_and(is_doubtful) {
+            let is_behind = !Box::pin(self.catch_up(CATCH_UP_WAIT)).await && self.0.board.borrow().behind > 0;
+            if *self.0.height.borrow() != height {
+                result = attempt(proposal.clone()).await;
             }
+            if is_behind && result.as_ref().is_err_and(is_doubtful) {
+                return Err(Refusal::new(Code::Overloaded, STILL_BEHIND));
+            }
+        }
+        match result {
             Err(refusal) if refusal.yields_to_endorsement() && self.is_ready() => {
                 let rival =
                     Box::pin(self.lane(slot.account)).await?.rivals.into_iter().find(|rival| rival.id == slot.id);

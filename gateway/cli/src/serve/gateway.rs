@@ -151,7 +151,17 @@ impl Gateway {
             other => other.into(),
         })?;
         let queue = Queue::open(&location, &network, plan.queue).await.context("cannot open the co-signing queue")?;
+        let is_archive = plan.store.history.archive;
         let proxy = Proxy::start(&folder.join("proxy"), network, links, plan.store)?;
+        let first_position = proxy.ledger().log_start()?.position;
+        if is_archive && first_position > 0 {
+            proxy.shutdown().await?;
+            anyhow::bail!(
+                "{} cannot become an archive, as it lacks the first {first_position} messages: use a new folder or a \
+                 copy of an archive's, or turn `archive` off",
+                folder.display()
+            );
+        }
         let index = Index::start(&location, proxy.clone()).await.context("cannot open the index")?;
         Ok(Self { proxy, index, queue, settings: plan.settings })
     }

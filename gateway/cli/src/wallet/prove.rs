@@ -14,7 +14,7 @@ use serde_json::json;
 use super::{Context, Options, failure::Coded, show};
 
 /// A checkpoint that is older earns a warning. A gateway that wants to hide a payment would show an old one.
-const OLD_AFTER_SECONDS: u64 = 600;
+const OLD_AFTER_SECONDS: u64 = 1800;
 /// Anyone can give anyone tokens, and each takes a request of its own.
 const MAX_LISTED_TOKENS: usize = 100;
 

@@ -99,13 +99,18 @@ impl Lane {
     ///
     /// An error does not mean that the order is unpaid. [`Lane::signed_for`] tells whether it is.
     pub async fn send(&mut self, order: &Order) -> Result<Outcome, Error> {
-        let outcome = self.send_once(order).await?;
+        let outcome = self.send_once(order).await;
+        let own = outcome.iter().map(|outcome| &outcome.receipt).filter(|_| order.key.is_some());
+        own.chain(&self.earlier).for_each(|receipt| self.note_if_settled(receipt));
+        outcome
+    }
+
+    /// Remembers an outcome that an order key may ask for after its evidence is pruned.
+    pub(super) fn note_if_settled(&self, receipt: &Receipt) {
         // Under the other policy a final message may be skipped, and nothing is pruned.
-        let is_settled = has_won(&outcome.receipt) && self.session.network().genesis().policy == Policy::Proved;
-        if is_settled && order.key.is_some() {
-            self.register.note_settled(&outcome.receipt.id);
+        if has_won(receipt) && self.session.network().genesis().policy == Policy::Proved {
+            self.register.note_settled(&receipt.id);
         }
-        Ok(outcome)
     }
 
     async fn send_once(&mut self, order: &Order) -> Result<Outcome, Error> {
@@ -146,11 +151,12 @@ impl Lane {
     /// Sends the unfinished message again, if there is one that was not refused. It signs nothing.
     pub async fn resume(&mut self, wait: Duration) -> Result<Option<Receipt>, Error> {
         self.unknown = None;
-        match self.outbox.saved().map(|saved| saved.stage) {
-            None => Ok(None),
-            Some(Stage::Dropped) => self.conclude().await,
-            Some(_) => self.deliver_again(deadline_in(wait)).await.map(Some),
-        }
+        let receipt = match self.outbox.saved().map(|saved| saved.stage) {
+            None => None,
+            Some(Stage::Dropped) => self.conclude().await?,
+            Some(_) => Some(self.deliver_again(deadline_in(wait)).await?),
+        };
+        Ok(receipt.inspect(|receipt| self.note_if_settled(receipt)))
     }
 
     /// Forgets the lane's nonce and unfinished message. That is safe only if the network itself was wiped.

@@ -62,6 +62,14 @@ enum Closing {
 impl Lane {
     /// Frees a lane whose next nonce is held: it closes the round, and sends what the reports allow in the next.
     pub async fn recover(&mut self, repair: &Repair) -> Result<Recovered, Error> {
+        let recovered = self.free(repair).await?;
+        if let Recovered::Finished(receipt) = &recovered {
+            self.note_if_settled(receipt);
+        }
+        Ok(recovered)
+    }
+
+    async fn free(&mut self, repair: &Repair) -> Result<Recovered, Error> {
         self.earlier = None;
         self.unknown = None;
         if let Some(receipt) = self.conclude().await? {

@@ -3,8 +3,8 @@
 //! A key has one small file, named by the key's hash, so a look-up reads nothing else. The file names a message and
 //! never its outcome. That is read from the evidence for its nonce, whichever process finished it.
 //!
-//! Evidence can be pruned, so a key's message that was seen to settle also leaves an empty file, named by its id.
-//! Nothing follows from the lack of one.
+//! Evidence can be pruned, so a message that was seen to settle also leaves an empty file, named by its id, if it has
+//! a key or was finished by a later command. Nothing follows from the lack of one.
 //!
 //! A key's file and a lane's cannot change in one step. So a key is *reserved*, then the message is saved in its lane,
 //! then the key is *bound*, and only then is the message sent.

@@ -101,7 +101,7 @@ async fn behind_the_pruning_a_gateway_installs_a_snapshot_and_an_archive_says_th
     let back = cluster.proxy("away");
     eventually("it is ready", || back.is_ready()).await;
     assert!(back.flights(None, 9).await.unwrap().is_empty());
-    assert_eq!(back.submit(in_flight, PATIENCE).await.unwrap_err().code, Code::Pruned);
+    assert_eq!(back.submit(in_flight.clone(), PATIENCE).await.unwrap_err().code, Code::Pruned);
     settle(&back, cluster.payment(0, 2, 1, 1)).await;
 
     let mut limits = Limits::default();
@@ -109,5 +109,6 @@ async fn behind_the_pruning_a_gateway_installs_a_snapshot_and_an_archive_says_th
     let archive = cluster.proxy_with("archive", limits);
     eventually("it finds the gaps", || archive.joining() == Some(Joining::Stranded)).await;
     assert!(!archive.is_ready() && archive.ledger().log_start().unwrap().position == 0);
+    assert_eq!(archive.submit(in_flight, PATIENCE).await.unwrap_err().code, Code::Overloaded, "it cannot judge");
     stop(cluster).await;
 }

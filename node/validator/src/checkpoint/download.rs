@@ -23,8 +23,10 @@ pub(crate) struct Download {
     fetched_rows: u64,
 }
 
+pub(super) const FILE_PREFIX: &str = "download-";
+
 pub(super) fn file_name(checkpoint: &Checkpoint) -> String {
-    format!("download-{}", checkpoint.root)
+    format!("{FILE_PREFIX}{}", checkpoint.root)
 }
 
 impl Download {

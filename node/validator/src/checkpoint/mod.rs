@@ -44,7 +44,7 @@ use crate::{
     backoff::Backoff,
     history::{History, Joining},
     limits::MAX_SLOTS,
-    replica::Replica,
+    replica::{OWN_ENTRIES_FILE, Replica},
     request::{Reply, Request},
     store::StoreError,
 };
@@ -112,7 +112,14 @@ impl Checkpointer {
         let mut needed = self.signer.as_ref().map(|signer| signer.statements.file_names()).unwrap_or_default();
         needed.extend(self.join.file_name());
         let files = replica.reader().store.files();
-        files.names()?.iter().filter(|name| !needed.contains(name)).try_for_each(|name| files.remove(name))
+        // The folder may be a disk of its own, with `lost+found` in it.
+        let is_own = |name: &str| {
+            name == OWN_ENTRIES_FILE
+                || name.starts_with(snapshot::FILE_PREFIX)
+                || name.starts_with(download::FILE_PREFIX)
+        };
+        let is_leftover = |name: &&String| is_own(name) && !needed.contains(name);
+        files.names()?.iter().filter(is_leftover).try_for_each(|name| files.remove(name))
     }
 
     /// The last checkpoints that have been seen and checked, the latest first.
@@ -238,6 +245,12 @@ impl Checkpointer {
         let certified = bulletin.statements.iter().filter(|statement| statement.is_certified);
         let covered = certified.filter(is_held).map(|statement| statement.pinned_height).max();
         replica.note_covered(peer, covered.unwrap_or(0));
+        // A validator has settled all of a state that it signs before it pins its store again.
+        for (signed, next) in bulletin.statements.iter().zip(bulletin.statements.iter().skip(1)) {
+            if signed.is_certified {
+                replica.note_supplied(peer, signed.checkpoint.time, next.pinned_height);
+            }
+        }
 
         self.join.served.read_bulletin(peer, &bulletin);
         let is_true = bulletin.latest.as_ref().is_none_or(|latest| self.known.learn(replica, latest));

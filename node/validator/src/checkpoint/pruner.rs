@@ -121,7 +121,9 @@ impl Pruner {
     fn last_due(&self, replica: &Replica, usable_before_ms: u64, now_ms: u64) -> Option<Mark> {
         let floor = replica.floor();
         let mut cut = floor;
-        for mark in self.marks.iter().filter(|mark| mark.height > floor.height) {
+        // An install moves entries, so a mark from before it may lie between an entry's new position and its old one.
+        let is_usable = |mark: &&Mark| mark.height > floor.height && mark.written_bytes > floor.written_bytes;
+        for mark in self.marks.iter().filter(is_usable) {
             let is_old = |seconds| now_ms.saturating_sub(mark.time_ms) >= self.history.seconds(seconds);
             let is_large = |bytes| replica.written_bytes() - cut.written_bytes > bytes;
             let is_due = self.history.keep_seconds.is_some_and(is_old) || self.history.keep_bytes.is_some_and(is_large);

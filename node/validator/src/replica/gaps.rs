@@ -5,6 +5,9 @@
 //!
 //! At least f + 1 honest validators have signed each checkpoint. While there are gaps in no more than f logs, one of
 //! those signers supplies all of it. With more, some gap is an honest peer's, and the replica needs a snapshot.
+//!
+//! A peer that installs a snapshot leaves a gap, even for a replica that lacks nothing. Such gaps must not add up over
+//! the years, so they close once f + 1 other logs have supplied a checkpoint that covers them.
 
 use serde::{Deserialize, Serialize};
 
@@ -18,13 +21,16 @@ const GAPS_KEY: &[u8] = b"gaps";
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Gaps {
-    /// The time of the latest checkpoint that the replica has signed or installed.
+    /// The time of the latest checkpoint that the replica is known to hold.
     held_time_ms: u64,
     /// For each validator, where the last gap in its log ends.
     by_peer: Vec<Option<LogStart>>,
     /// For each validator, how many of its first entries a held checkpoint covers, by its own word.
     #[serde(skip)]
     covered: Vec<u64>,
+    /// For each validator, the time of the latest checkpoint that its log has supplied whole, by its own word.
+    #[serde(skip)]
+    supplied_time_ms: Vec<u64>,
     /// Whether a snapshot is on its way, so that fetching certificates would be wasted.
     #[serde(skip)]
     awaits_snapshot: bool,
@@ -35,6 +41,7 @@ impl Gaps {
         let mut gaps: Self = draft.read_note(GAPS_KEY)?.unwrap_or_default();
         gaps.by_peer.resize(validators, None);
         gaps.covered.resize(validators, 0);
+        gaps.supplied_time_ms.resize(validators, 0);
         Ok(gaps)
     }
 }
@@ -67,6 +74,21 @@ impl Replica {
 
     pub(crate) fn covered(&self, peer: usize) -> u64 {
         self.gaps.covered[peer]
+    }
+
+    /// Takes a peer's word that all of the checkpoint of this time is among so many of its first entries.
+    pub(crate) fn note_supplied(&mut self, peer: usize, time_ms: u64, length: u64) {
+        // An archive closes gaps on a peer's word, so the lack of one proves nothing there.
+        if self.limits.history.archive || self.gaps.by_peer[peer].is_some() || self.prefix(peer) < length {
+            return;
+        }
+        self.gaps.supplied_time_ms[peer] = self.gaps.supplied_time_ms[peer].max(time_ms);
+        let mut times_ms = self.gaps.supplied_time_ms.clone();
+        times_ms.sort_unstable();
+        let vouched_time_ms = times_ms[times_ms.len() - 1 - self.committee().faults()];
+        if self.gaps.by_peer.iter().flatten().any(|gap| gap.time_ms <= vouched_time_ms) {
+            self.hold_checkpoint(vouched_time_ms);
+        }
     }
 
     /// If it may lack pruned messages, a height and a time that f + 1 gaps reach.

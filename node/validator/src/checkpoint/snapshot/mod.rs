@@ -80,9 +80,11 @@ pub(crate) struct Snapshot {
     is_lent: AtomicBool,
 }
 
+pub(super) const FILE_PREFIX: &str = "state-";
+
 /// A validator's states each hold the one before, so their heights tell them apart.
 pub(super) fn file_name(height: u64) -> String {
-    format!("state-{height}")
+    format!("{FILE_PREFIX}{height}")
 }
 
 impl Snapshot {

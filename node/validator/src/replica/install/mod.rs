@@ -57,13 +57,13 @@ impl Replica {
         let checkpoint = snapshot.checkpoint().clone();
         let ledger = self.ledger();
         let positions = match own_entries_beyond(snapshot, &ledger)? {
-            Ok(positions) => positions,
-            Err(reason) => return Ok(Installed::Unusable(reason)),
+            Beyond::Entries(positions) => positions,
+            Beyond::Unusable(reason) => return Ok(Installed::Unusable(reason)),
+            Beyond::NothingNew => {
+                self.hold_checkpoint(checkpoint.time);
+                return Ok(Installed::NothingNew);
+            }
         };
-        if checkpoint.height + positions.len() as u64 == self.height() {
-            self.hold_checkpoint(checkpoint.time);
-            return Ok(Installed::NothingNew);
-        }
         let unchecked: std::ops::Range<u64> = read(&*ledger.rows, Table::Notes, UNCHECKED_KEY)?.unwrap_or_default();
         if !unchecked.is_empty() && unchecked.end > checkpoint.height {
             return Ok(Installed::Unusable("certificates that it would move still await repair"));
@@ -86,7 +86,9 @@ impl Replica {
         let Some(installing) = self.state.draft.read_note::<Installing>(INSTALLING_KEY)? else { return Ok(()) };
         tracing::info!(height = installing.checkpoint.height, "finishing the install of a snapshot");
         let snapshot = Download::open_whole(self.reader.store.files(), installing.checkpoint.clone())?;
-        self.switch(&snapshot, &installing)
+        self.switch(&snapshot, &installing)?;
+        tracing::info!(height = installing.checkpoint.height, "installed a snapshot: the log now starts there");
+        Ok(())
     }
 
     /// Each step has the same result whatever part of this was done before.
@@ -165,15 +167,24 @@ impl Replica {
     }
 }
 
-/// The positions of the messages that have settled in a ledger and not in a snapshot, or why they cannot be had.
-fn own_entries_beyond(snapshot: &Download, ledger: &Ledger) -> Result<Result<Vec<u64>, &'static str>, StoreError> {
+/// What a ledger has beyond a snapshot.
+enum Beyond {
+    /// The positions of the messages that have settled in the ledger and not in the snapshot.
+    Entries(Vec<u64>),
+    /// It does not matter, as the ledger has all that the snapshot has.
+    NothingNew,
+    Unusable(&'static str),
+}
+
+fn own_entries_beyond(snapshot: &Download, ledger: &Ledger) -> Result<Beyond, StoreError> {
+    let mut has_new_messages = false;
+    let mut is_contradicted = false;
     let mut positions = Vec::new();
     let mut obstacle = None;
     compare(&*ledger.rows, snapshot, &[Table::Accounts], |difference| {
         let Difference::Account { address, own, theirs } = difference else { return Ok(()) };
-        if obstacle.is_none() && contradicts(ledger, &address, own, theirs)? {
-            obstacle = Some("it holds another message for a nonce that has settled here: over f validators are faulty");
-        }
+        has_new_messages |= theirs.account.nonce > own.account.nonce;
+        is_contradicted = is_contradicted || contradicts(ledger, &address, own, theirs)?;
         for nonce in theirs.account.nonce..own.account.nonce {
             match ledger.position_at(&address, nonce)? {
                 _ if obstacle.is_some() => break,
@@ -185,7 +196,13 @@ fn own_entries_beyond(snapshot: &Download, ledger: &Ledger) -> Result<Result<Vec
         Ok(())
     })?;
     positions.sort_unstable();
-    Ok(obstacle.map_or(Ok(positions), Err))
+    Ok(if is_contradicted {
+        Beyond::Unusable("it holds another message for a nonce that has settled here: over f validators are faulty")
+    } else if has_new_messages {
+        obstacle.map_or(Beyond::Entries(positions), Beyond::Unusable)
+    } else {
+        Beyond::NothingNew
+    })
 }
 
 /// Whether a snapshot's last message of a lane is known not to be the one that settled here for its nonce.

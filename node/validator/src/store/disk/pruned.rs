@@ -41,7 +41,8 @@ impl Factory for SharedFloor {
 }
 
 impl CompactionFilter for Floor {
-    /// A key's position never falls, so no older row that matters can be uncovered, and no removal need be left.
+    /// When a key's position is below the floor, so are all that it had before. So no older row that matters can be
+    /// uncovered, and no removal need be left.
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
         Ok(if self.is_above(&item.value()?) { Verdict::Destroy } else { Verdict::Keep })
     }
