@@ -29,18 +29,20 @@ async fn the_benchmark_times_a_lone_validator() {
     assert_eq!(report["runs"][0]["speedup"], 1.0);
 }
 
+/// Four seconds of light load, with a checkpoint each second.
+async fn bench_with_checkpoints(flags: &[&str]) -> Value {
+    let folder = tempfile::tempdir().unwrap();
+    let load = ["bench", "--json", "--messages", "40", "--rate", "10", "--accounts", "20", "--checkpoint-seconds", "1"];
+    let printed = run(&[&load, flags, &["--data", text(folder.path())]].concat()).await.success();
+    serde_json::from_str(&printed).unwrap()
+}
+
 #[tokio::test]
 async fn the_benchmark_times_new_gateways_and_watches_a_pruned_disk() {
-    let bench = async |flags: &[&str]| {
-        let folder = tempfile::tempdir().unwrap();
-        let common =
-            ["bench", "--json", "--seconds", "4", "--rate", "20", "--accounts", "20", "--checkpoint-seconds", "1"];
-        let printed = run(&[&common, flags, &["--data", text(folder.path())]].concat()).await.success();
-        serde_json::from_str::<Value>(&printed).unwrap()
-    };
-    let (joined, pruned) = tokio::join!(bench(&["--join"]), bench(&["--keep-seconds", "1"]));
+    let joined = bench_with_checkpoints(&["--join"]).await;
     for way in ["from_snapshot", "by_replay"] {
         assert!(joined["joins"][way]["ready_seconds"].is_number(), "{joined}");
     }
+    let pruned = bench_with_checkpoints(&["--keep-seconds", "1"]).await;
     assert!(pruned["disk_bytes_by_retention"][1].is_number() && pruned["balances_checked"] == 20, "{pruned}");
 }
