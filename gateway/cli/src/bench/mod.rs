@@ -18,6 +18,7 @@ use std::{
 use anyhow::ensure;
 use fastset_client::Client;
 use fastset_validator::worker::now_ms;
+use tokio_util::sync::CancellationToken;
 
 use self::{cast::Cast, load::Sender, network::Processes, report::Report};
 
@@ -133,23 +134,19 @@ async fn measure(args: &Args) -> anyhow::Result<Report> {
     let bytes_before = processes.as_ref().map(Processes::bytes_on_disk);
 
     let start = Instant::now();
-    let mut disk_bytes = Vec::new();
-    let watch_disk = async {
-        match processes.as_ref().zip(args.keep_seconds) {
-            Some((processes, seconds)) => {
-                network::watch_disk(processes.folder().to_owned(), Duration::from_secs(seconds), &mut disk_bytes).await;
-            }
-            None => std::future::pending().await,
-        }
-    };
-    let load = tokio::select! {
-        load = sender.drive(args) => load?,
-        () = watch_disk => unreachable!("the disk is watched for ever"),
-    };
+    // A task of its own, as sending at a fixed rate blocks this one.
+    let is_over = CancellationToken::new();
+    let disk_watch = processes.as_ref().zip(args.keep_seconds).map(|(processes, seconds)| {
+        tokio::spawn(network::watch_disk(processes.folder().to_owned(), Duration::from_secs(seconds), is_over.clone()))
+    });
+    let load = sender.drive(args).await?;
+    is_over.cancel();
     network::await_everywhere(&client).await?;
     let mut report = Report::new(args, network.validators.len(), checks_per_second, &idle, load, start.elapsed());
 
-    report.disk_bytes_by_retention = disk_bytes;
+    if let Some(disk_watch) = disk_watch {
+        report.disk_bytes_by_retention = disk_watch.await?;
+    }
     report.last_checkpoint_age_seconds =
         client.checkpoint().await?.map(|last| now_ms().saturating_sub(last.time) / 1000);
     if let Some((processes, bytes_before)) = processes.as_mut().zip(bytes_before) {

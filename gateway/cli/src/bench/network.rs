@@ -13,6 +13,7 @@ use anyhow::{Context, bail, ensure};
 use fastset_client::Client;
 use fastset_models::MessageFilter;
 use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
 
 use super::Args;
 
@@ -147,14 +148,17 @@ impl Processes {
     }
 }
 
-/// Measures a folder ten times in each stretch of time, and adds each stretch's mean to `means`. It never returns.
-pub async fn watch_disk(folder: PathBuf, stretch: Duration, means: &mut Vec<u64>) {
+/// Measures a folder ten times in each stretch of time, and gives the mean of each stretch that it saw to its end.
+pub async fn watch_disk(folder: PathBuf, stretch: Duration, is_over: CancellationToken) -> Vec<u64> {
     const SAMPLES: u32 = 10;
+    let mut means = Vec::new();
     let mut ticks = tokio::time::interval_at(tokio::time::Instant::now() + stretch / SAMPLES, stretch / SAMPLES);
     loop {
         let mut sum = 0;
         for _ in 0..SAMPLES {
-            ticks.tick().await;
+            if is_over.run_until_cancelled(ticks.tick()).await.is_none() {
+                return means;
+            }
             let folder = folder.clone();
             sum += tokio::task::spawn_blocking(move || bytes_in(&folder)).await.unwrap_or(0);
         }
