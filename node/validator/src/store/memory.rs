@@ -1,6 +1,6 @@
 //! A store with no disk, for tests and in-memory networks.
 
-use std::{collections::BTreeMap, ops::Bound, sync::Arc};
+use std::{collections::BTreeMap, ops::Bound, panic::UnwindSafe, sync::Arc};
 
 use parking_lot::Mutex;
 
@@ -15,6 +15,9 @@ pub struct MemoryStore {
     tables: Mutex<Arc<Tables>>,
     files: MemoryFiles,
 }
+
+/// Programs may rely on this, and the locks around its files would otherwise take it away.
+impl UnwindSafe for MemoryStore {}
 
 /// The copy starts with the same rows, and changes apart from the original.
 impl Clone for MemoryStore {
